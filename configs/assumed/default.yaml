@@ -1,0 +1,2 @@
+# What the thesis assumes for the chosen inverse filter.
+{}

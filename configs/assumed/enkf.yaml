@@ -1,0 +1,3 @@
+_target_: torchinv.EnKF
+members: 25
+sampled_gain: null

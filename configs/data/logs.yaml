@@ -1,0 +1,7 @@
+defaults:
+  - simulated
+  - _self_
+  - override /system: none
+
+path: ???
+window: 100

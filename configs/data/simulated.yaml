@@ -1,0 +1,24 @@
+# Training draws random windows. Validation and test use whole runs.
+window: 50
+batch_size: 32
+batches_per_epoch: 100
+groups: {}  # named lists of state components, each of which gets its own RMSE
+
+# Simulation, while path is null
+train_runs: 10000
+val_runs: 500
+test_runs: 1000
+steps: null  # the system's horizon
+
+# Logs
+path: null
+val_fraction: 0.1
+test_fraction: 0.1
+columns:
+  run: run
+  step: k
+  time: t
+  x: null  # x0, x1, ...
+  a: null
+  xhat: null
+  u: null

@@ -1,0 +1,12 @@
+# The sizes of x, a and u are read off the data.
+_target_: torchinv.DifferentiableInversePF
+particles: 100
+training_particles: 24
+latent_dim: 3
+memory_dim: 64
+proposal: ${proposal}
+observation: ${observation}
+resampler: ${resampler}
+ess_threshold: 1.0
+angles: []
+action_angles: []

@@ -1,0 +1,4 @@
+_target_: torchinv.InverseEnKF
+assumed: ${assumed}
+members: 50
+sampled_gain: null

@@ -1,0 +1,4 @@
+# Squared error against xhat. It leaves the reported uncertainty untrained.
+mse: 1.0
+state_nll: 0.0
+action_nll: 0.0

@@ -1,0 +1,4 @@
+# Negative log-likelihood of xhat.
+mse: 0.0
+state_nll: 1.0
+action_nll: 0.0

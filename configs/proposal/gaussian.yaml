@@ -1,0 +1,4 @@
+_target_: torchinv.learned.GaussianProposal
+_partial_: true
+width: 64
+depth: 2

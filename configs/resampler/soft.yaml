@@ -1,0 +1,3 @@
+_target_: torchinv.resampling.Soft
+mixing: 0.7
+scheme: {_target_: torchinv.resampling.Systematic}

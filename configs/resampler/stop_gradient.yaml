@@ -1,0 +1,2 @@
+_target_: torchinv.resampling.StopGradient
+scheme: {_target_: torchinv.resampling.Systematic}

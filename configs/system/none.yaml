@@ -1,0 +1,2 @@
+# No model is known, as with real logs.
+{}

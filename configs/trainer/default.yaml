@@ -1,0 +1,9 @@
+# Arguments of lightning.Trainer. Add any other with +trainer.NAME=VALUE.
+max_epochs: 10
+max_steps: -1
+max_time: null
+gradient_clip_val: 1.0
+accelerator: cpu
+devices: 1
+log_every_n_steps: 10
+enable_progress_bar: true

@@ -1,0 +1,3 @@
+from torchinv.cli import main
+
+main()

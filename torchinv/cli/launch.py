@@ -1,0 +1,96 @@
+"""Parses the command line with Hydra, runs the command, and turns errors into short messages."""
+
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from torchinv.cli.settings import Settings
+from torchinv.cli.usage import COMMANDS, OVERVIEW, command_help
+from torchinv.core.errors import DivergenceError, InputError
+
+PACKAGE = Path(__file__).parents[1]
+# A wheel has the configs inside the package, and a checkout beside it.
+CONFIGS = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
+PATH_KEYS = ("output_dir", "output", "input", "checkpoint", "data.path")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run `torchinv` with `arguments`, by default those of the process."""
+    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if command in ("-h", "--help"):
+        print(OVERVIEW)
+    elif command not in COMMANDS:
+        sys.exit(f"error: unknown command '{command}'. Choose from: {', '.join(COMMANDS)}.")
+    elif {"-h", "--help"}.intersection(rest):
+        print(command_help(command, CONFIGS))
+    else:
+        try:
+            _launch(command, _prepared(rest))
+        except (InputError, DivergenceError, OSError, HydraException, OmegaConfBaseException) as error:
+            sys.exit(f"error: {_describe(error, command)}")
+
+
+def _launch(command: str, arguments: list[str]) -> None:
+    def task(config: DictConfig) -> None:
+        if missing := sorted(OmegaConf.missing_keys(config)):
+            raise InputError(f"Give {' and '.join(f'{key}=' for key in missing)}. See torchinv {command} --help.")
+        values: Any = OmegaConf.to_container(config, resolve=True)
+        job = HydraConfig.get()
+        if job.mode == RunMode.MULTIRUN and "output_dir" in values:
+            values["output_dir"] = str(Path(str(values["output_dir"]), str(job.job.num)))
+        typed = [_key(override) for override in job.overrides.task]
+        importlib.import_module(f"torchinv.cli.{command}").run(Settings(values, typed))
+
+    # Hydra reads sys.argv, and raises its errors instead of printing them only under HYDRA_FULL_ERROR.
+    with (
+        patch.object(sys, "argv", [f"torchinv {command}", *arguments]),
+        patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
+        warnings.catch_warnings(),
+    ):
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        hydra.main(str(CONFIGS), command, version_base="1.3")(task)()
+
+
+def _key(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~")
+
+
+def _prepared(arguments: list[str]) -> list[str]:
+    """Quote paths, which Hydra's grammar would parse, and let data.path imply data=logs."""
+    keys = {_key(argument) for argument in arguments}
+    prepared = ["data=logs"] if "data.path" in keys and not keys & {"data", "experiment", "checkpoint"} else []
+    sweeping = bool(keys & {"-m", "--multirun"})
+    for argument in arguments:
+        key, _, value = argument.partition("=")
+        is_plain_path = key in PATH_KEYS and value not in ("", "null") and value[0] not in "'\"" and "${" not in value
+        if is_plain_path and not sweeping:
+            argument = f"{key}={QuotedString(str(Path(value).expanduser()), Quote.single).with_quotes()}"
+        prepared.append(argument)
+    # Hydra needs its overrides in one block, so flags go after them.
+    flags_start = next((i for i, argument in enumerate(prepared) if argument.startswith("-")), len(prepared))
+    implied, given = prepared[:flags_start], prepared[flags_start:]
+    later = [argument for argument in given if "=" in argument and not argument.startswith("-")]
+    return implied + later + [argument for argument in given if argument not in later]
+
+
+def _describe(error: Exception, command: str) -> str:
+    if isinstance(error, MissingConfigException) and error.missing_cfg_file and error.options:
+        group, _, choice = error.missing_cfg_file.rpartition("/")
+        return f"unknown choice {group}={choice}. Choose from: {', '.join(error.options)}."
+    if isinstance(error, HydraException | OmegaConfBaseException):
+        first_line = str(error).strip().partition("\n")[0] or str(error.__cause__).partition("\n")[0]
+        return f"{first_line} (torchinv {command} --cfg job lists the settings.)"
+    return str(error)

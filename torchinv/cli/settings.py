@@ -1,0 +1,82 @@
+"""A command's resolved config, and how a checkpoint's config combines with it."""
+
+from copy import deepcopy
+from dataclasses import dataclass
+from functools import reduce
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchinv.core.errors import InputError, require_count
+from torchinv.core.filter import InverseFilter
+from torchinv.data.columns import Columns
+from torchinv.training.building import as_dtype, build_inverse, needs_system
+from torchinv.training.checkpoint import read_checkpoint
+
+INHERITED = ("system", "forward", "inverse", "data", "seed", "dtype")
+FIXED_BY_WEIGHTS = ("inverse", "resampler", "proposal", "observation", "assumed")
+
+
+@dataclass(frozen=True)
+class Settings:
+    config: dict[str, Any]
+    typed: list[str]  # the keys given on the command line
+    trust: bool = True  # whether the config may name code outside torchinv
+
+    def __getitem__(self, key: str) -> Any:
+        return self.config[key]
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return as_dtype(self["dtype"])
+
+    @property
+    def seed(self) -> int:
+        return require_count("seed", self["seed"], minimum=0)
+
+    @property
+    def columns(self) -> Columns:
+        try:
+            return Columns(**self["data"]["columns"])
+        except TypeError as error:
+            raise InputError(f"data.columns: {error}.") from error
+
+    def path(self, key: str) -> Path:
+        value = _lookup(self.config, key.split("."))
+        if value in (None, ""):
+            raise InputError(f"{key} must be a path.")
+        return Path(str(value))
+
+
+def inverse_filter(settings: Settings) -> tuple[InverseFilter, Settings]:
+    """The filter to evaluate or to predict with, and the settings that go with it.
+
+    With a checkpoint, those are the training run's, apart from what the command line sets.
+    """
+    if settings["checkpoint"] is None:
+        if not needs_system(settings["inverse"]):
+            raise InputError("A learned filter must be trained first. Run torchinv train, then give checkpoint=.")
+        if not settings["system"]:
+            raise InputError("Give checkpoint=FILE for a trained filter, or system= for a known model.")
+        return build_inverse(settings.config).eval(), settings
+
+    checkpoint = read_checkpoint(settings.path("checkpoint"))
+    config = deepcopy(settings.config | {key: checkpoint.config[key] for key in INHERITED})
+    for key in settings.typed:
+        *parents, leaf = path = key.split(".")
+        if path[0] in FIXED_BY_WEIGHTS and parents[:1] != ["inverse"]:
+            raise InputError(f"{key}= cannot be combined with checkpoint=, which fixes the filter.")
+        if key == "experiment":
+            config |= {section: settings[section] for section in ("system", "forward", "data")}
+        elif path[0] in INHERITED:
+            try:
+                _lookup(config, parents)[leaf] = _lookup(settings.config, path)
+            except (KeyError, TypeError) as error:
+                raise InputError(f"The checkpoint's config has no setting {key}.") from error
+    trust = settings["trust"] is True
+    return checkpoint._replace(config=config).rebuild(trust), Settings(config, settings.typed, trust)
+
+
+def _lookup(config: dict[str, Any], path: list[str]) -> Any:
+    return reduce(lambda section, key: section[key], path, config)

@@ -1,0 +1,13 @@
+"""torchinv simulate"""
+
+from torchinv.cli.results import output_file
+from torchinv.cli.settings import Settings
+from torchinv.cli.sources import simulated
+from torchinv.data.writing import write_runs
+
+
+def run(settings: Settings) -> None:
+    output = output_file(settings)
+    data = simulated(settings, settings["runs"], settings["steps"], settings.seed)
+    write_runs(output, data)
+    print(f"Wrote {len(data)} runs of {data.x.shape[1]} steps to {output}")

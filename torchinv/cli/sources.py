@@ -1,0 +1,59 @@
+"""Where a command's runs come from: a simulation or logs."""
+
+from pathlib import Path
+
+import numpy as np
+
+from torchinv.cli.settings import Settings
+from torchinv.core.errors import InputError, require_count
+from torchinv.core.filter import InverseFilter
+from torchinv.data.columns import Columns
+from torchinv.data.logs import Log, read_log
+from torchinv.data.windows import Splits, split
+from torchinv.inverse.base import ModelInverseFilter
+from torchinv.learned.base import LearnedFilter
+from torchinv.systems.simulation import simulate
+from torchinv.systems.system import System
+from torchinv.systems.trajectories import Trajectories
+from torchinv.training.building import build
+
+
+def build_system(settings: Settings) -> System | None:
+    system = build(settings["system"], trust=settings.trust or "system" in settings.typed)
+    if system is not None and not isinstance(system, System):
+        raise InputError(f"system must build a torchinv.System, got {type(system).__name__}.")
+    return None if system is None else system.to(settings.dtype)
+
+
+def simulated(settings: Settings, runs: int, steps: int | None, seed: int) -> Trajectories:
+    system = build_system(settings)
+    if system is None:
+        raise InputError("There is nothing to simulate with system=none. Choose a system, or give data.path=.")
+    attacker = build(settings["forward"], {"system": system}, trust=settings.trust or "forward" in settings.typed)
+    return simulate(system, attacker.to(settings.dtype), runs, steps, seed)
+
+
+def simulated_split(settings: Settings, name: str) -> Trajectories:
+    """Each split has its own random stream, so the test runs do not depend on the number of training runs."""
+    stream = np.random.SeedSequence([settings.seed, Splits._fields.index(name)])
+    runs = require_count(f"data.{name}_runs", settings["data"][f"{name}_runs"])
+    return simulated(settings, runs, settings["data"]["steps"], int(stream.generate_state(1)[0]))
+
+
+def logged_splits(settings: Settings, data: Trajectories) -> Splits:
+    fractions = settings["data"]["val_fraction"], settings["data"]["test_fraction"]
+    return split(data.to(settings.dtype), *fractions, settings.seed)
+
+
+def read_for(inverse: InverseFilter, path: Path, columns: Columns) -> Log:
+    """Read logs, and check that they suit `inverse`."""
+    dt = None
+    if isinstance(inverse, ModelInverseFilter):
+        dt = inverse.system.dt
+    elif isinstance(inverse, LearnedFilter):
+        dt = float(inverse.memory.dt)
+    log = read_log(path, columns, first_dt=dt)
+    for role, size in {"x": inverse.space.dim, "a": inverse.action_dim, "u": inverse.input_dim}.items():
+        if len(names := log.columns.names(role)) != size:
+            raise InputError(f"The filter takes {size} components of {role}, but {path} has {len(names)}: {names}.")
+    return log

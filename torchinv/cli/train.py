@@ -1,0 +1,136 @@
+"""torchinv train"""
+
+import logging
+import warnings
+from dataclasses import asdict, replace
+
+import torch
+from lightning import seed_everything
+
+from torchinv.cli.results import output_folder, report, write_config
+from torchinv.cli.settings import Settings
+from torchinv.cli.sources import build_system, logged_splits, simulated_split
+from torchinv.core.errors import InputError
+from torchinv.core.filter import InverseFilter
+from torchinv.data.columns import Columns
+from torchinv.data.logs import read_log
+from torchinv.data.windows import Splits, splits_by_run
+from torchinv.learned.base import LearnedFilter
+from torchinv.systems.system import System
+from torchinv.systems.trajectories import Trajectories
+from torchinv.training.building import build, build_inverse, needs_system
+from torchinv.training.checkpoint import load
+from torchinv.training.data_module import RunsDataModule
+from torchinv.training.fitting import build_trainer
+from torchinv.training.losses import Loss, error_scale
+from torchinv.training.scoring import accuracy, is_labelled, run_filter
+from torchinv.training.task import FilterTask
+
+
+def run(settings: Settings) -> None:
+    _quieten_lightning()
+    if needs_system(settings["inverse"]):
+        raise InputError(
+            "A known-model filter has nothing to train. Score it with torchinv evaluate, or choose "
+            "inverse=dpf or inverse=denkf."
+        )
+    folder = output_folder(settings)
+    system, loss = build_system(settings), Loss(**settings["loss"])
+    splits, columns, whole_runs = _load(settings)
+    _check_labels(loss, splits)
+    settings = _completed(settings, splits.train, columns, system)
+
+    seed_everything(settings.seed, verbose=False)
+    inverse = build_inverse(settings.config)
+    if isinstance(inverse, LearnedFilter):
+        inverse.fit_scaling(splits.train)
+    # Whatever can be wrong with the final table should show now, and not after the training.
+    accuracy(splits.test.x, splits.test, inverse.space.angles, settings["data"]["groups"])
+    baselines = _baselines(settings, system, splits.test) if system and whole_runs else []
+    task = FilterTask(inverse, loss, error_scale(splits.train, inverse.space), settings.config)
+    data = RunsDataModule(splits, *(settings["data"][key] for key in ("window", "batch_size", "batches_per_epoch")))
+    trainer = build_trainer(settings.config, folder)
+
+    write_config(folder, settings.config)
+    sizes = ", ".join(f"{len(runs)} {name}" for name, runs in splits._asdict().items())
+    print(
+        f"Training {type(inverse).__name__} ({sizes} runs). Watch it with: tensorboard --logdir {folder}",
+        flush=True,
+    )
+    trainer.fit(task, data)
+    if "val/loss" not in trainer.callback_metrics:
+        raise InputError("Training ended before any validation, so nothing was saved. Check the trainer settings.")
+
+    metrics = report([load(folder / "best.ckpt", trust=True), *baselines], splits.test, settings, folder)
+    for logger in trainer.loggers:
+        scores = metrics["filters"][metrics["filter"]]
+        logger.log_metrics({f"test/{name}": value for name, value in scores.items()}, trainer.global_step)
+        logger.finalize("success")
+    print(f"Saved best.ckpt, last.ckpt and metrics.json in {folder}")
+
+
+def _load(settings: Settings) -> tuple[Splits, Columns, bool]:
+    """The splits, the columns that a log of such runs has, and whether the splits hold whole runs."""
+    if settings["data"]["path"] is None:
+        splits = Splits(*(simulated_split(settings, name) for name in Splits._fields))
+        sizes = {
+            "x": splits.train.x.shape[-1],
+            "a": splits.train.a.shape[-1],
+            "xhat": splits.train.x.shape[-1],
+        }
+        return (
+            splits,
+            settings.columns.resolved([f"{r}{i}" for r, size in sizes.items() for i in range(size)]),
+            True,
+        )
+    log = read_log(settings.path("data.path"), replace(settings.columns, y=[]))
+    return logged_splits(settings, log.data), log.columns, splits_by_run(log.data)
+
+
+def _check_labels(loss: Loss, splits: Splits) -> None:
+    if not loss.needs_labels:
+        warnings.warn(
+            "With the action loss alone, a learned filter predicts actions, but nothing ties its estimate to xhat.",
+            stacklevel=1,
+        )
+    for name in ("train", "val"):
+        if loss.needs_labels and not is_labelled(getattr(splits, name)):
+            raise InputError(
+                f"The loss needs labels, and the {name} runs have none. Name their columns in data.columns.xhat "
+                "(xhat0, xhat1, ... by default), or use loss=action."
+            )
+
+
+def _completed(settings: Settings, data: Trajectories, columns: Columns, system: System | None) -> Settings:
+    """Add what was read off the data, so that a checkpoint can rebuild the filter without them."""
+    inverse = settings["inverse"] | {
+        "state_dim": data.x.shape[-1],
+        "action_dim": data.a.shape[-1],
+        "input_dim": 0 if data.u is None else data.u.shape[-1],
+    }
+    if system:
+        for key, space in {"angles": system.space, "action_angles": system.action.space}.items():
+            inverse[key] = inverse.get(key) or list(space.angles)
+    path = settings["data"]["path"] and str(settings.path("data.path").resolve())
+    data_config = settings["data"] | {"columns": asdict(columns), "path": path}
+    return replace(settings, config=settings.config | {"inverse": inverse, "data": data_config})
+
+
+def _baselines(settings: Settings, system: System, test: Trajectories) -> list[InverseFilter]:
+    baselines = []
+    for spec in settings["baselines"]:
+        try:
+            baseline = build(spec, {"system": system}).to(settings.dtype)
+            with torch.no_grad():
+                run_filter(baseline, test[0], settings.seed)
+            baselines.append(baseline)
+        except InputError as error:
+            warnings.warn(f"The table leaves out {spec['_target_']}: {error}", stacklevel=1)
+    return baselines
+
+
+def _quieten_lightning() -> None:
+    """Drop notices that a user of this command cannot act on."""
+    logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
+    for notice in (".*does not have many workers", ".*is smaller than the logging interval", ".*LeafSpec"):
+        warnings.filterwarnings("ignore", notice)

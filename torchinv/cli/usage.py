@@ -1,0 +1,97 @@
+"""The text of `--help`."""
+
+from pathlib import Path
+
+OVERVIEW = """\
+usage: torchinv COMMAND [key=value ...]
+
+Estimate what an attacker's tracking filter believes, from your own state x and its actions a.
+
+  train      train a learned inverse filter, on simulated runs or on logs
+  evaluate   score a known-model filter or a checkpoint
+  simulate   write simulated runs to a CSV file
+  predict    estimate the attacker's belief for each row of a log
+
+`torchinv COMMAND --help` lists a command's settings."""
+
+COMMANDS = {
+    "train": """\
+Train a learned inverse filter, then compare it with the known-model filters on the test runs.
+
+  torchinv train system=growth forward=enkf inverse=dpf resampler=soft output_dir=DIR
+  torchinv train inverse=denkf trainer.max_epochs=30
+  torchinv train data.path=runs.csv 'data.columns.x=[px,py]'
+  torchinv train experiment=nanobench data.path=FOLDER
+
+  output_dir=DIR         gets best.ckpt, last.ckpt, metrics.json, config.yaml and tensorboard/
+  data.path=PATH         train on a log or a folder of logs, not on simulated runs
+  data.window=N          rows in a training window
+  trainer.max_epochs=N   an epoch is data.batches_per_epoch batches
+  optimizer.lr=RATE      peak learning rate""",
+    "evaluate": """\
+Score an inverse filter against the attacker's estimates.
+
+  torchinv evaluate system=growth forward=ekf inverse=ipf assumed=ekf output_dir=DIR
+  torchinv evaluate checkpoint=DIR/best.ckpt forward=pf
+  torchinv evaluate checkpoint=DIR/best.ckpt data.path=FOLDER
+
+  checkpoint=FILE        a trained filter, by default scored on the test runs of its training
+  output_dir=DIR         gets metrics.json and config.yaml
+  data.path=PATH         score on every run of a log or a folder of logs
+  data.test_runs=N       number of simulated runs
+  trust=true             allow a checkpoint that names classes outside torchinv""",
+    "simulate": """\
+Simulate a system and an attacker, and write the columns run, k, x0.., a0.., xhat0.., y0..
+
+  torchinv simulate system=growth forward=enkf output=runs.csv
+  torchinv simulate system=van_der_pol forward=ekf runs=20 steps=200 output=runs.csv
+
+  output=FILE            the CSV file to write
+  runs=N  steps=N        by default 100 runs, as long as the system's horizon""",
+    "predict": """\
+Write run, k, mean0.., std0.. for each row of a log, in the log's order. No labels are needed.
+
+  torchinv predict checkpoint=DIR/best.ckpt input=FILE_OR_FOLDER output=estimates.csv
+  torchinv predict system=linear3 inverse=ikf input=FILE output=estimates.csv
+
+  input=PATH             a log, or a folder of logs
+  output=FILE            the CSV file to write
+  checkpoint=FILE        a trained filter, which remembers its column names
+  data.columns.x=[..]    other column names; likewise a, u, run, step and time
+  trust=true             allow a checkpoint that names classes outside torchinv""",
+}
+
+SHARED = """\
+  seed=N                 seed of all randomness
+  dtype=float64          precision; float32 by default
+  overwrite=true         replace earlier results
+  --cfg job              print every setting and stop; change any of them with key.subkey=value
+  --config-dir DIR       add your own config files"""
+
+GROUPS = {
+    "system": "the model",
+    "forward": "the attacker's real filter",
+    "inverse": "the defender's filter",
+    "assumed": "the attacker's filter, as the defender imagines it",
+    "resampler": "for the defender's particles",
+    "proposal": "learned transition",
+    "observation": "learned model of the action",
+    "loss": "training objective",
+    "data": "source of runs",
+    "trainer": "Lightning's settings",
+    "experiment": "ready-made sets of choices",
+}
+GROUPS_SHOWN = {
+    "train": list(GROUPS),
+    "evaluate": ["system", "forward", "inverse", "assumed", "resampler", "data", "experiment"],
+    "simulate": ["system", "forward"],
+    "predict": ["system", "inverse", "assumed", "resampler"],
+}
+
+
+def command_help(command: str, configs: Path) -> str:
+    lines = [f"usage: torchinv {command} [key=value ...]", "", COMMANDS[command], SHARED, "", "Choices:"]
+    for group in GROUPS_SHOWN[command]:
+        choices = "|".join(sorted(file.stem for file in (configs / group).glob("*.yaml")))
+        lines += [f"  {group}={choices}", f"      {GROUPS[group]}"]
+    return "\n".join(lines)

@@ -1,0 +1,1 @@
+"""Numerical kernels, the filter base and its driver. Internal: `torchinv` exports the public names."""

@@ -1,0 +1,37 @@
+"""What the library raises and warns about, and the checks that many constructors share."""
+
+from numbers import Integral
+
+
+class InputError(ValueError):
+    """An argument, a file or a config is wrong. The message names the cause."""
+
+
+class DivergenceError(ArithmeticError):
+    """A simulation or a training run stopped producing finite numbers."""
+
+
+class DivergenceWarning(RuntimeWarning):
+    """Some runs of a batch stopped producing finite numbers. The others are unaffected."""
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """An iterative solver stopped before it reached its tolerance."""
+
+
+def require_count(name: str, value: object, minimum: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise InputError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
+    return int(value)
+
+
+def require_fraction(name: str, value: object) -> float:
+    if not isinstance(value, int | float) or not 0 <= value <= 1:
+        raise InputError(f"{name} must be a number from 0 to 1, got {value!r}.")
+    return float(value)
+
+
+def require_positive(name: str, value: object) -> float:
+    if not isinstance(value, int | float) or not value > 0:
+        raise InputError(f"{name} must be a positive number, got {value!r}.")
+    return float(value)

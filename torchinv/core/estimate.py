@@ -1,0 +1,34 @@
+"""What every filter returns."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchinv.core.linalg import diagonal, safe_sqrt
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A filter's result over whole sequences, or at one step, in which case there is no `steps` axis.
+
+    Attributes:
+        mean: (runs, steps, n).
+        cov: (runs, steps, n, n).
+        log_likelihood: (runs,), the log-density of all that the filter has observed.
+        ess: (runs, steps), the effective sample size of a particle filter. None for other filters.
+    """
+
+    mean: Tensor
+    cov: Tensor
+    log_likelihood: Tensor
+    ess: Tensor | None = None
+
+    @property
+    def std(self) -> Tensor:
+        """The standard deviation of each component, shaped like `mean`."""
+        return safe_sqrt(diagonal(self.cov))
+
+    @property
+    def finite(self) -> Tensor:
+        """(runs, steps): False where the filter has diverged."""
+        return self.mean.isfinite().all(-1) & self.cov.isfinite().flatten(-2).all(-1)

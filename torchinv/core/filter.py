@@ -1,0 +1,160 @@
+"""The base of every filter, and the one loop over time."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from torchinv.core.errors import DivergenceWarning, require_count
+from torchinv.core.estimate import Estimate
+from torchinv.core.module import Module, Numbers
+from torchinv.core.sequences import Timeline, as_sequences
+from torchinv.core.space import Space
+from torchinv.core.step import Step
+from torchinv.core.tensors import select, tree_map
+
+Belief = Any
+"""A named tuple of tensors, or of other beliefs, that all start with the same batch axes."""
+
+BatchShape = int | tuple[int, ...]
+
+
+def batch_axes(runs: BatchShape) -> tuple[int, ...]:
+    return tuple(runs) if isinstance(runs, tuple) else (require_count("runs", runs),)
+
+
+class Filter(Module, ABC):
+    """`init`, `step` and `estimate` over an immutable belief. A filter keeps no state between calls."""
+
+    step: Callable[..., Belief]
+
+    def __init__(self, space: Space, input_dim: int) -> None:
+        super().__init__()
+        self.space = space
+        self.input_dim = input_dim
+
+    @abstractmethod
+    def init(self, runs: BatchShape = (), generator: Generator | None = None) -> Belief:
+        """The belief at step 0, for a number of runs, any batch shape, or by default one unbatched track."""
+
+    @abstractmethod
+    def estimate(self, belief: Belief) -> Estimate:
+        """Summarise a belief by its mean and covariance."""
+
+    def _timeline(self, sequence: Tensor, u: Numbers, dt: Numbers, lengths: Numbers) -> Timeline:
+        runs, steps, _ = sequence.shape
+        return Timeline(runs, steps, self.input_dim, sequence, u=u, dt=dt, lengths=lengths)
+
+    def _drive(
+        self, sequences: list[Tensor], timeline: Timeline, generator: Generator | None, truncate: int | None
+    ) -> Estimate:
+        """Step through the rows of `sequences`. A run that has ended keeps its last belief."""
+        if truncate is not None:
+            require_count("truncate", truncate)
+        belief = self.init(timeline.shape[0], generator)
+        estimates = []
+        log_likelihood_before_cut: Tensor | float = 0.0
+        for at, *row in zip(timeline.steps(generator), *(s.unbind(1) for s in sequences), strict=True):
+            stepped = self.step(belief, *row, at)
+            belief = stepped if timeline.active is None else select(timeline.active[:, at.k - 1], stepped, belief)
+            estimates.append(self.estimate(belief))
+            if truncate and at.k % truncate == 0 and at.k < timeline.shape[1]:
+                # Cutting the belief also cuts its running log-likelihood, whose gradient is still wanted.
+                so_far = estimates[-1].log_likelihood
+                log_likelihood_before_cut = log_likelihood_before_cut + (so_far - so_far.detach())
+                belief = tree_map(Tensor.detach, belief)
+        sizes = [estimate.ess for estimate in estimates if estimate.ess is not None]
+        result = Estimate(
+            mean=torch.stack([estimate.mean for estimate in estimates], 1),
+            cov=torch.stack([estimate.cov for estimate in estimates], 1),
+            log_likelihood=estimates[-1].log_likelihood + log_likelihood_before_cut,
+            ess=torch.stack(sizes, 1) if sizes else None,
+        )
+        self._report_divergence(~result.finite)
+        return result
+
+    def _report_divergence(self, diverged: Tensor) -> None:
+        runs = diverged.any(1).nonzero().flatten().tolist()
+        if runs:
+            places = ", ".join(f"run {run} at step {int(diverged[run].int().argmax()) + 1}" for run in runs[:5])
+            message = f"{type(self).__name__} diverged in {len(runs)} of {len(diverged)} runs: {places}"
+            warnings.warn(message + (", ..." if len(runs) > 5 else "."), DivergenceWarning, stacklevel=2)
+
+
+class ForwardFilter(Filter):
+    """Estimates the state x from measurements y. Any subclass can be assumed by `InversePF`."""
+
+    def __init__(self, space: Space, measurement_dim: int, input_dim: int = 0) -> None:
+        super().__init__(space, input_dim)
+        self.measurement_dim = measurement_dim
+
+    @abstractmethod
+    def step(self, belief: Belief, y: Tensor, at: Step) -> Belief:
+        """The belief at step `at.k`, from the one before it and the measurement y (*batch, m)."""
+
+    @abstractmethod
+    def shift(self, belief: Belief, offset: Tensor) -> Belief:
+        """The same belief with its mean moved by `offset` (*batch, n)."""
+
+    def mean(self, belief: Belief) -> Tensor:
+        """The estimate that the attacker acts on. Override it where the covariance is costly."""
+        return self.estimate(belief).mean
+
+    def forward(
+        self,
+        y: Tensor,
+        *,
+        u: Tensor | None = None,
+        dt: Tensor | float | None = None,
+        lengths: Tensor | None = None,
+        generator: Generator | None = None,
+        truncate: int | None = None,
+    ) -> Estimate:
+        """Filter whole sequences.
+
+        Args:
+            y: Measurements (runs, steps, m). NaN marks a component that was not observed.
+            u: Known inputs (runs, steps, input_dim).
+            dt: Time from the previous row to each row: a number, (steps,) or (runs, steps).
+            lengths: Rows in each run, (runs,). Later rows are ignored, and repeat the last estimate.
+            generator: Source of randomness, in place of torch's global one.
+            truncate: Stop gradients from flowing back through time after every so many steps.
+        """
+        y = as_sequences("y", y, self.measurement_dim, self.zeros())
+        timeline = self._timeline(y, u, dt, lengths)
+        return self._drive([timeline.observed("y", y)], timeline, generator, truncate)
+
+
+class InverseFilter(Filter):
+    """Estimates the attacker's estimate xhat from the true state x and the actions a."""
+
+    def __init__(self, space: Space, action_dim: int, input_dim: int = 0) -> None:
+        super().__init__(space, input_dim)
+        self.action_dim = action_dim
+
+    @abstractmethod
+    def step(self, belief: Belief, x: Tensor, a: Tensor, at: Step) -> Belief:
+        """The belief at step `at.k`, from the one before it, x (*batch, n) and a (*batch, p)."""
+
+    def forward(
+        self,
+        x: Tensor,
+        a: Tensor,
+        *,
+        u: Tensor | None = None,
+        dt: Tensor | float | None = None,
+        lengths: Tensor | None = None,
+        generator: Generator | None = None,
+        truncate: int | None = None,
+    ) -> Estimate:
+        """Filter whole sequences of true states x (runs, steps, n) and actions a (runs, steps, p).
+
+        NaN in `a` marks a component that was not observed. The options are those of `ForwardFilter.forward`.
+        """
+        x = as_sequences("x", x, self.space.dim, self.zeros())
+        a = as_sequences("a", a, self.action_dim, x)
+        timeline = self._timeline(x, u, dt, lengths)
+        return self._drive([timeline.known("x", x), timeline.observed("a", a)], timeline, generator, truncate)

@@ -1,0 +1,64 @@
+"""A module whose constants survive a change of precision."""
+
+from collections.abc import Callable
+from itertools import chain
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchinv.core.errors import InputError
+
+Numbers = Any
+"""A number, nested lists of numbers, a NumPy array, a tensor or an `nn.Parameter`."""
+
+
+def as_tensor(name: str, value: Numbers) -> Tensor:
+    """A tensor as it is; anything else as a float64 tensor, which loses nothing."""
+    if isinstance(value, Tensor):
+        return value
+    try:
+        return torch.from_numpy(np.array(value, dtype=np.float64))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numbers in a regular array: {error}") from error
+
+
+class Module(nn.Module):
+    """An `nn.Module` that keeps Python numbers exact.
+
+    A plain float32 buffer would turn 0.1 into 0.10000000149 on `.double()`, and cap the accuracy of every
+    float64 result near 1e-8.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._exact: dict[str, Tensor] = {}
+
+    def hold(self, name: str, value: Numbers) -> None:
+        """Register `value` under `name`: as a parameter if it is one, otherwise as a buffer."""
+        tensor = as_tensor(name, value)
+        if not tensor.isfinite().all():
+            raise InputError(f"{name} must be finite numbers, got {value!r}.")
+        if isinstance(value, nn.Parameter):
+            self.register_parameter(name, value)
+        elif isinstance(value, Tensor) and value.is_floating_point():
+            self.register_buffer(name, value if value.requires_grad else value.clone())
+        else:
+            self._exact[name] = tensor.double()
+            self.register_buffer(name, tensor.to(torch.get_default_dtype(), copy=True))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        before = {name: self.get_buffer(name) for name in self._exact}
+        unchanged = [name for name, old in before.items() if torch.equal(old, self._exact[name].to(old))]
+        super()._apply(fn, recurse)
+        for name in unchanged:
+            new = self.get_buffer(name)
+            if new.dtype != before[name].dtype:
+                setattr(self, name, self._exact[name].to(new, copy=True))
+        return self
+
+    def zeros(self, *shape: int) -> Tensor:
+        """Zeros in this module's dtype, on its device."""
+        tensors = (t for t in chain(self.buffers(), self.parameters()) if t.is_floating_point())
+        return next(tensors, torch.empty(0)).new_zeros(shape)

@@ -1,0 +1,51 @@
+"""Weighted particles, shared by the forward, inverse and learned particle filters."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchinv.core.estimate import Estimate
+from torchinv.core.linalg import symmetrise
+from torchinv.core.space import Space
+
+
+class Particles(NamedTuple):
+    states: Any  # vectors (*batch, N, n), or another filter's belief with batch shape (*batch, N)
+    log_weights: Tensor  # (*batch, N)
+    log_likelihood: Tensor  # (*batch), of all observations so far
+
+    @classmethod
+    def equally_weighted(cls, states: Any, positions: Tensor) -> "Particles":
+        log_weights = positions.new_full(positions.shape[:-1], -math.log(positions.shape[-2]))
+        return cls(states, log_weights, positions.new_zeros(positions.shape[:-2]))
+
+    @property
+    def ess(self) -> Tensor:
+        """The effective sample size, from 1 to N."""
+        return self.log_weights.detach().softmax(-1).square().sum(-1).reciprocal()
+
+    def reweigh(self, states: Any, positions: Tensor, log_density: Tensor) -> "Particles":
+        """Move on to `states`, and multiply each weight by the density of the observation.
+
+        A particle that is no longer finite gets weight zero. If none is left, the run's weights are NaN.
+        """
+        alive = positions.isfinite().all(-1) & ~log_density.isnan()
+        log_weights = torch.where(alive, self.log_weights + log_density, -math.inf)
+        # The old weights are part of this sum, so it also holds after a step that did not resample.
+        increment = log_weights.logsumexp(-1)
+        return Particles(states, log_weights.log_softmax(-1), self.log_likelihood + increment)
+
+    def mean(self, positions: Tensor, space: Space) -> Tensor:
+        return space.mean(self.without_lost(positions), self.log_weights.exp())
+
+    def estimate(self, positions: Tensor, space: Space) -> Estimate:
+        weights = self.log_weights.exp()
+        mean, offsets = space.centre(self.without_lost(positions), weights)
+        cov = symmetrise((weights.unsqueeze(-1) * offsets).mT @ offsets)
+        return Estimate(mean, cov, self.log_likelihood, self.ess)
+
+    def without_lost(self, positions: Tensor) -> Tensor:
+        """`positions` with zeros for the weightless particles, since 0 * NaN would spoil every sum."""
+        return torch.where(self.log_weights.isneginf().unsqueeze(-1), 0.0, positions)

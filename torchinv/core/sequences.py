@@ -1,0 +1,103 @@
+"""Checks a batch of sequences, and turns it into one `Step` per row."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Generator, Tensor
+
+from torchinv.core.errors import InputError
+from torchinv.core.module import Numbers, as_tensor
+from torchinv.core.step import Step
+from torchinv.core.tensors import take
+
+
+def within(lengths: Tensor, steps: int) -> Tensor:
+    """(runs, steps): True for the rows of each run, False for its padding."""
+    return torch.arange(steps, device=lengths.device) < lengths.unsqueeze(-1)
+
+
+def as_sequences(name: str, value: Numbers, dim: int, like: Tensor) -> Tensor:
+    """`value` as a (runs, steps, dim) tensor with the dtype and device of `like`."""
+    tensor = as_tensor(name, value)
+    if tensor.ndim != 3 or tensor.shape[-1] != dim or not tensor.numel():
+        hint = f" For a single run, pass {name}[None]." if tensor.shape[1:] == (dim,) else ""
+        raise InputError(f"{name} must have shape (runs, steps, {dim}), got {tuple(tensor.shape)}.{hint}")
+    if isinstance(value, Tensor) and torch.promote_types(tensor.dtype, like.dtype) != like.dtype:
+        raise InputError(
+            f"{name} is {tensor.dtype} but the model is {like.dtype}. "
+            f"Call .double() on the model, or .float() on {name}."
+        )
+    return tensor.to(like)
+
+
+class Timeline:
+    """The lengths, step lengths and known inputs of a batch, validated."""
+
+    def __init__(
+        self,
+        runs: int,
+        steps: int,
+        input_dim: int,
+        like: Tensor,
+        *,
+        u: Numbers,
+        dt: Numbers,
+        lengths: Numbers,
+    ) -> None:
+        self.shape = (runs, steps)
+        self.lengths = None if lengths is None else self._checked_lengths(lengths).to(like.device)
+        self.active = None if self.lengths is None else within(self.lengths, steps)
+        if input_dim and u is None:
+            raise InputError(f"The model has known inputs: pass u with shape (runs, steps, {input_dim}).")
+        if u is not None and not input_dim:
+            raise InputError("u was given, but the model has no known inputs. Build it with input_dim.")
+        self.u = None if u is None else self.known("u", as_sequences("u", u, input_dim, like))
+        self.dt = None if dt is None else self._checked_dt(as_tensor("dt", dt).to(like.device))
+
+    def known(self, name: str, sequence: Tensor) -> Tensor:
+        """A sequence that must be complete. Its padding becomes a copy of the run's last row."""
+        self._require_shape(name, sequence)
+        if self.lengths is not None:
+            rows = torch.arange(self.shape[1], device=sequence.device)
+            sequence = take(sequence, torch.minimum(rows, self.lengths.unsqueeze(-1) - 1))
+        _refuse(name, ~sequence.isfinite(), "must be finite (only observations can be missing)")
+        return sequence
+
+    def observed(self, name: str, sequence: Tensor) -> Tensor:
+        """A sequence in which NaN means not observed. Its padding becomes NaN."""
+        self._require_shape(name, sequence)
+        if self.active is not None:
+            sequence = torch.where(self.active.unsqueeze(-1), sequence, torch.nan)
+        _refuse(name, sequence.isinf(), "must not be infinite (NaN marks a missing value)")
+        return sequence
+
+    def steps(self, generator: Generator | None) -> Iterator[Step]:
+        times = None if self.dt is None else self.dt.cumsum(1)
+        for row in range(self.shape[1]):
+            dt, t, u = (None if column is None else column[:, row] for column in (self.dt, times, self.u))
+            yield Step(row + 1, dt, t, u, generator)
+
+    def _require_shape(self, name: str, sequence: Tensor) -> None:
+        if sequence.shape[:2] != self.shape:
+            raise InputError(f"{name} has (runs, steps) = {tuple(sequence.shape[:2])}, expected {self.shape}.")
+
+    def _checked_lengths(self, value: Numbers) -> Tensor:
+        runs, steps = self.shape
+        lengths = as_tensor("lengths", value)
+        if lengths.shape != (runs,) or not ((lengths >= 1) & (lengths <= steps) & (lengths % 1 == 0)).all():
+            raise InputError(f"lengths must be {runs} whole numbers from 1 to {steps}, got {value!r}.")
+        return lengths.long()
+
+    def _checked_dt(self, dt: Tensor) -> Tensor:
+        if dt.shape not in ((), self.shape[1:], self.shape):
+            raise InputError(
+                f"dt must be a number, or have shape {self.shape[1:]} or {self.shape}, got {tuple(dt.shape)}."
+            )
+        dt = self.known("dt", dt.expand(self.shape))
+        _refuse("dt", dt <= 0, "must be positive")
+        return dt
+
+
+def _refuse(name: str, wrong: Tensor, rule: str) -> None:
+    if wrong.any():
+        raise InputError(f"{name} {rule}: see {name}{wrong.nonzero()[0].tolist()}.")

@@ -1,0 +1,24 @@
+"""The context of one time step."""
+
+from dataclasses import dataclass
+
+from torch import Generator, Tensor
+
+
+@dataclass(frozen=True)
+class Step:
+    """Everything a filter needs to know about a step, apart from what it observes.
+
+    Attributes:
+        k: Number of the step being reached. Priors belong to step 0, so the first row has `k = 1`.
+        dt: Time since step `k - 1`: a number, or one per run. None means the model's own step length.
+        t: Time since step 0: a number, or one per run. None means `k` steps of the model's own length.
+        u: Known input, (runs, input_dim).
+        generator: Source of randomness. None means torch's global one.
+    """
+
+    k: int
+    dt: Tensor | float | None = None
+    t: Tensor | float | None = None
+    u: Tensor | None = None
+    generator: Generator | None = None

@@ -1,0 +1,57 @@
+"""Tensor plumbing: beliefs as trees of tensors, broadcasting over particles, and random draws."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Generator, Tensor
+
+Tree = TypeVar("Tree")
+
+
+def tree_map(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
+    """Apply `function` to each tensor of a belief: a tensor, or a named tuple of beliefs."""
+    if isinstance(tree, tuple):
+        branches: Any = (tree, *others)
+        return type(tree)(*(tree_map(function, *fields) for fields in zip(*branches, strict=True)))
+    result: Any = function(tree, *others)
+    return result
+
+
+def pad_dims(tensor: Tensor, ndim: int) -> Tensor:
+    """Append axes of length one until `tensor` has `ndim` axes."""
+    return tensor.reshape(*tensor.shape, *(1,) * (ndim - tensor.ndim)) if tensor.ndim < ndim else tensor
+
+
+def per_sample(vector: Tensor, samples: Tensor) -> Tensor:
+    """Make `vector` (*batch, m) broadcast against `samples` (*batch, *sample_axes, n)."""
+    extra = samples.ndim - vector.ndim
+    return vector.reshape(*vector.shape[:-1], *(1,) * extra, vector.shape[-1]) if extra else vector
+
+
+def repeat_for(vector: Tensor, samples: Tensor) -> Tensor:
+    """Like `per_sample`, with the sample axes expanded to their full length."""
+    return per_sample(vector, samples).expand(*samples.shape[:-1], -1)
+
+
+def select(condition: Tensor, chosen: Tree, other: Tree) -> Tree:
+    """Per batch entry, the belief `chosen` where `condition` (*batch) holds, otherwise `other`."""
+    return tree_map(lambda a, b: torch.where(pad_dims(condition, a.ndim), a, b), chosen, other)
+
+
+def take(tree: Tree, index: Tensor) -> Tree:
+    """Pick entries along the last axis of `index` (*batch, count) from every tensor of a belief."""
+    axis = index.ndim - 1
+
+    def pick(tensor: Tensor) -> Tensor:
+        return tensor.gather(axis, pad_dims(index, tensor.ndim).expand(*index.shape, *tensor.shape[axis + 1 :]))
+
+    return tree_map(pick, tree)
+
+
+def normal_like(like: Tensor, generator: Generator | None) -> Tensor:
+    return torch.randn(like.shape, dtype=like.dtype, device=like.device, generator=generator)
+
+
+def uniform_like(like: Tensor, generator: Generator | None) -> Tensor:
+    return torch.rand(like.shape, dtype=like.dtype, device=like.device, generator=generator)

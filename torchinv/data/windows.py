@@ -1,0 +1,73 @@
+"""Cuts runs into training, validation and test sets, and into windows."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+from torch.utils.data import Dataset
+
+from torchinv.core.errors import InputError, require_count, require_fraction
+from torchinv.systems.trajectories import Trajectories
+
+
+class Splits(NamedTuple):
+    train: Trajectories
+    val: Trajectories
+    test: Trajectories
+
+
+def cut(data: Trajectories, runs: Tensor, starts: Tensor, lengths: Tensor) -> Trajectories:
+    """Piece i is `lengths[i]` rows of run `runs[i]`, from row `starts[i]`."""
+    offsets = torch.minimum(torch.arange(int(lengths.max())), lengths.unsqueeze(-1) - 1)
+    pieces = replace(data, lengths=None)._map(lambda rows: rows[runs.unsqueeze(-1), starts.unsqueeze(-1) + offsets])
+    return replace(pieces, lengths=lengths if lengths.min() < lengths.max() else None)
+
+
+def splits_by_run(data: Trajectories) -> bool:
+    return len(data) >= len(Splits._fields)
+
+
+def split(data: Trajectories, val_fraction: float, test_fraction: float, seed: int) -> Splits:
+    """Deal out whole runs at random. One or two runs are instead each cut in time: train, then val, then test."""
+    fractions = (
+        require_fraction("val_fraction", val_fraction),
+        require_fraction("test_fraction", test_fraction),
+    )
+    lengths = data.active.sum(1)
+    totals = torch.tensor([len(data)]) if splits_by_run(data) else lengths
+    val, test = ((totals * fraction).round().long().clamp_min(1) for fraction in fractions)
+    train = totals - val - test
+    if train.min() < 1:
+        raise InputError(
+            f"Nothing is left to train on after taking shares of {val_fraction} and {test_fraction} for validation "
+            f"and test from {len(data)} runs of {int(lengths.min())} rows or more."
+        )
+    if not splits_by_run(data):
+        runs = torch.arange(len(data))
+        return Splits(
+            cut(data, runs, 0 * train, train), cut(data, runs, train, val), cut(data, runs, train + val, test)
+        )
+    order = torch.randperm(len(data), generator=Generator().manual_seed(seed))
+    groups = (group.sort().values for group in order.split([int(train), int(val), int(test)]))
+    return Splits(*(cut(data, runs, 0 * runs, lengths[runs]) for runs in groups))
+
+
+class Windows(Dataset[Trajectories]):
+    """Every stretch of `length` rows of every run. A shorter run is one window. None means whole runs."""
+
+    def __init__(self, data: Trajectories, length: int | None) -> None:
+        self.data = data
+        rows = data.active.sum(1)
+        self.lengths = rows if length is None else rows.clamp_max(require_count("window", length, minimum=2))
+        self.counts = rows - self.lengths + 1
+        self.ends = self.counts.cumsum(0)
+
+    def __len__(self) -> int:
+        return int(self.ends[-1])
+
+    def __getitem__(self, indices: list[int]) -> Trajectories:
+        """A whole batch at once."""
+        index = torch.as_tensor(indices)
+        runs = torch.searchsorted(self.ends, index, right=True)
+        return cut(self.data, runs, index - (self.ends - self.counts)[runs], self.lengths[runs])

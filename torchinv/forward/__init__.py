@@ -1,0 +1,1 @@
+"""Forward filters, one file per family. Internal: `torchinv` exports the public names."""

@@ -1,0 +1,55 @@
+"""The particle filter."""
+
+from torch import Generator, Tensor
+
+from torchinv.core.errors import require_count
+from torchinv.core.estimate import Estimate
+from torchinv.core.filter import BatchShape, batch_axes
+from torchinv.core.particles import Particles
+from torchinv.core.step import Step
+from torchinv.forward.base import ModelForwardFilter
+from torchinv.resampling.base import Resampler, checked_settings, resample
+from torchinv.resampling.standard import Multinomial
+from torchinv.systems.distributions import Distribution
+from torchinv.systems.system import System
+
+
+class PF(ModelForwardFilter):
+    """The bootstrap particle filter: move particles by the dynamics, and weigh them by the measurement.
+
+    Args:
+        resampler: By default `Multinomial()`.
+        ess_threshold: A run resamples when its effective sample size falls below this share of `particles`.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        particles: int = 100,
+        *,
+        resampler: Resampler | None = None,
+        ess_threshold: float = 1.0,
+        prior: Distribution | None = None,
+    ) -> None:
+        super().__init__(system, prior=prior)
+        system.sensor.require_density("PF")
+        self.particles = require_count("particles", particles)
+        self.resampler, self.ess_threshold = checked_settings(resampler or Multinomial(), ess_threshold)
+
+    def init(self, runs: BatchShape = (), generator: Generator | None = None) -> Particles:
+        states = self.system.draw(self.prior, (*batch_axes(runs), self.particles), generator)
+        return Particles.equally_weighted(states, states)
+
+    def step(self, belief: Particles, y: Tensor, at: Step) -> Particles:
+        belief = resample(belief, belief.states, self.space, self.resampler, self.ess_threshold, at.generator)
+        states = self.system.dynamics.sample(self.space.wrap(belief.states), at)
+        return belief.reweigh(states, states, self.system.sensor.log_prob(y, states, at))
+
+    def mean(self, belief: Particles) -> Tensor:
+        return belief.mean(belief.states, self.space)
+
+    def estimate(self, belief: Particles) -> Estimate:
+        return belief.estimate(belief.states, self.space)
+
+    def shift(self, belief: Particles, offset: Tensor) -> Particles:
+        return belief._replace(states=self.space.wrap(belief.states + offset.unsqueeze(-2)))

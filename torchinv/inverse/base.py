@@ -1,0 +1,34 @@
+"""The base of inverse filters that know the system, and how they replay the attacker's filter."""
+
+from torch import Generator, Tensor
+
+from torchinv.core.filter import Belief, ForwardFilter, InverseFilter
+from torchinv.core.step import Step
+from torchinv.core.tensors import repeat_for
+from torchinv.forward.base import require_system
+from torchinv.systems.distributions import Distribution
+from torchinv.systems.simulation import require_matching
+from torchinv.systems.system import System
+
+
+class ModelInverseFilter(InverseFilter):
+    """An inverse filter for `system` that starts from `prior`, by default the system's inverse prior."""
+
+    def __init__(self, system: System, prior: Distribution | None) -> None:
+        super().__init__(require_system(system).space, system.action.space.dim, system.input_dim)
+        self.system = system
+        self.prior = system.inverse_prior if prior is None else system.checked_prior("prior", prior).to(system.zeros())
+
+    def _checked(self, assumed: ForwardFilter) -> ForwardFilter:
+        require_matching(self.system, assumed, "assumed filter")
+        return assumed
+
+    def _draw_attackers(self, assumed: ForwardFilter, batch: tuple[int, ...], generator: Generator | None) -> Belief:
+        """Initial beliefs of `assumed`, with its own spread and with means drawn from this filter's prior."""
+        attackers = assumed.init(batch, generator)
+        return assumed.shift(attackers, self.system.draw(self.prior, batch, generator) - assumed.mean(attackers))
+
+    def _replay(self, assumed: ForwardFilter, attackers: Belief, x: Tensor, at: Step) -> Belief:
+        """Step each of the `attackers` on its own guess at the measurement of x."""
+        y = self.system.sensor.sample(repeat_for(x, assumed.mean(attackers)), at)
+        return assumed.step(attackers, y, at)

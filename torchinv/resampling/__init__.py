@@ -1,0 +1,18 @@
+"""Resamplers. Each is called as `resampler(positions, log_weights, generator)` and returns `Resampled`."""
+
+from torchinv.resampling.base import Resampled, Resampler
+from torchinv.resampling.reweighted import Soft, StopGradient
+from torchinv.resampling.standard import Multinomial, Residual, Stratified, Systematic
+from torchinv.resampling.transport import OptimalTransport
+
+__all__ = [
+    "Multinomial",
+    "OptimalTransport",
+    "Resampled",
+    "Resampler",
+    "Residual",
+    "Soft",
+    "StopGradient",
+    "Stratified",
+    "Systematic",
+]

@@ -1,0 +1,54 @@
+"""Resamplers that pass gradients to the old weights through the new ones."""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from torchinv.core.errors import InputError, require_fraction
+from torchinv.resampling.base import Resampled, Resampler, equal_log_weights
+from torchinv.resampling.standard import Multinomial, Scheme
+
+
+class Soft(Resampler):
+    """Draws from q = mixing w + (1 - mixing) / N, and corrects each copy's weight to w / (N q).
+
+    At `mixing=1` this is plain resampling, with no gradient to the weights. Lower values give a stronger
+    gradient and keep more poor particles. `scheme` makes the draws, and is `Multinomial()` by default.
+    After Karkus, Hsu and Lee (2018).
+    """
+
+    def __init__(self, mixing: float = 0.7, scheme: Scheme | None = None) -> None:
+        super().__init__()
+        self.mixing = require_fraction("mixing", mixing)
+        self.scheme = _checked(scheme)
+
+    def forward(self, positions: Tensor, log_weights: Tensor, generator: Generator | None = None) -> Resampled:
+        count = log_weights.shape[-1]
+        odds = self.mixing * log_weights.exp() + (1 - self.mixing) / count
+        ancestors = self.scheme.ancestors(odds.detach(), generator)
+        correction = log_weights.gather(-1, ancestors) - odds.gather(-1, ancestors).log()
+        return Resampled(ancestors, correction - math.log(count))
+
+
+class StopGradient(Resampler):
+    """Plain resampling whose equal weights carry the gradient of w / stop_gradient(w).
+
+    The filter's values do not change, and the gradient of its log-likelihood becomes consistent. `scheme`
+    makes the draws, and is `Multinomial()` by default. After Scibior and Wood (2021).
+    """
+
+    def __init__(self, scheme: Scheme | None = None) -> None:
+        super().__init__()
+        self.scheme = _checked(scheme)
+
+    def forward(self, positions: Tensor, log_weights: Tensor, generator: Generator | None = None) -> Resampled:
+        ancestors = self.scheme.ancestors(log_weights.detach().exp(), generator)
+        chosen = torch.gather(log_weights, -1, ancestors)
+        return Resampled(ancestors, equal_log_weights(log_weights) + (chosen - chosen.detach()))
+
+
+def _checked(scheme: Scheme | None) -> Scheme:
+    if scheme is not None and not isinstance(scheme, Scheme):
+        raise InputError(f"scheme must be Multinomial(), Systematic(), Stratified() or Residual(), got {scheme!r}.")
+    return scheme or Multinomial()

@@ -1,0 +1,67 @@
+"""The classic schemes. Gradients pass through the chosen particles, but not through the choice."""
+
+from abc import abstractmethod
+
+import torch
+from torch import Generator, Tensor
+
+from torchinv.core.tensors import uniform_like
+from torchinv.resampling.base import Resampled, Resampler, equal_log_weights
+
+
+class Scheme(Resampler):
+    """Copies particles, each N times its weight on average, and gives the copies equal weights."""
+
+    @abstractmethod
+    def ancestors(self, weights: Tensor, generator: Generator | None) -> Tensor:
+        """The index (..., N) of each copy's original."""
+
+    def forward(self, positions: Tensor, log_weights: Tensor, generator: Generator | None = None) -> Resampled:
+        return Resampled(self.ancestors(log_weights.detach().exp(), generator), equal_log_weights(log_weights))
+
+
+class Multinomial(Scheme):
+    """Independent draws, as in the thesis. The noisiest scheme."""
+
+    def ancestors(self, weights: Tensor, generator: Generator | None) -> Tensor:
+        return _quantiles(weights, uniform_like(weights, generator))
+
+
+class Stratified(Scheme):
+    """One independent draw from each of N equal slices of the total weight."""
+
+    def ancestors(self, weights: Tensor, generator: Generator | None) -> Tensor:
+        return _quantiles(weights, (_slots(weights) + uniform_like(weights, generator)) / weights.shape[-1])
+
+
+class Systematic(Scheme):
+    """Stratified, with one random number for all slices. Usually the least noisy scheme."""
+
+    def ancestors(self, weights: Tensor, generator: Generator | None) -> Tensor:
+        start = uniform_like(weights[..., :1], generator)
+        return _quantiles(weights, (_slots(weights) + start) / weights.shape[-1])
+
+
+class Residual(Scheme):
+    """floor(N w) sure copies of each particle, and multinomial draws on the remainders for the rest."""
+
+    def ancestors(self, weights: Tensor, generator: Generator | None) -> Tensor:
+        expected = weights * weights.shape[-1]
+        # Without the nudge, a weight of 1/N that was rounded down would lose its sure copy.
+        copies = (expected * (1 + 8 * torch.finfo(weights.dtype).eps)).floor()
+        filled, slots = copies.cumsum(-1), _slots(weights)
+        sure = torch.searchsorted(filled, slots.expand_as(weights).contiguous(), right=True)
+        drawn = _quantiles((expected - copies).clamp_min(0), uniform_like(weights, generator))
+        return torch.where(slots < filled[..., -1:], sure, drawn)
+
+
+def _slots(weights: Tensor) -> Tensor:
+    return torch.arange(weights.shape[-1], dtype=weights.dtype, device=weights.device)
+
+
+def _quantiles(weights: Tensor, levels: Tensor) -> Tensor:
+    """The particle at each level from 0 to 1 of the cumulative weight. Never one without weight."""
+    cumulative = weights.cumsum(-1)
+    total = cumulative[..., -1:]
+    targets = torch.minimum(levels * total, total.nextafter(torch.zeros_like(total)))
+    return torch.searchsorted(cumulative, targets, right=True).clamp_max(weights.shape[-1] - 1)

@@ -1,0 +1,269 @@
+"""Distributions of noises and priors. Any of their numbers can be an `nn.Parameter`."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchinv.core.errors import InputError
+from torchinv.core.linalg import LOG_2PI, cholesky, diagonal, matvec, safe_sqrt, symmetrise, whitener
+from torchinv.core.module import Module, Numbers
+from torchinv.core.step import Step
+from torchinv.core.tensors import normal_like, uniform_like
+from torchinv.systems.equation import Equation
+
+
+class Distribution(Module, ABC):
+    """A distribution over vectors. Its methods take their shape (..., dim) and dtype from `like`.
+
+    `dim` is None if only single numbers were given. They then hold for each component of any vector.
+    """
+
+    dim: int | None = None
+
+    @property
+    def has_density(self) -> bool:
+        return True
+
+    @abstractmethod
+    def expectation(self) -> Tensor:
+        """The mean: a scalar or (dim,)."""
+
+    @abstractmethod
+    def covariance(self, like: Tensor, at: Step) -> Tensor:
+        """A matrix that broadcasts to (..., dim, dim)."""
+
+    @abstractmethod
+    def sample(self, like: Tensor, at: Step) -> Tensor:
+        """Independent draws from `at.generator`, differentiable in the distribution's parameters."""
+
+    @abstractmethod
+    def log_prob(self, value: Tensor, observed: Tensor, at: Step) -> Tensor:
+        """The marginal log-density (...) of the components of `value` that the mask `observed` marks."""
+
+    def _hold_components(self, **values: Numbers) -> None:
+        """Register numbers that are given once for all components, or once for each."""
+        for name, value in values.items():
+            self.hold(name, value)
+            tensor = getattr(self, name)
+            if tensor.ndim > 1:
+                raise InputError(f"{name} must be a number or a vector, got shape {tuple(tensor.shape)}.")
+            self._agree_on_dim(name, len(tensor) if tensor.ndim else None)
+
+    def _agree_on_dim(self, name: str, dim: int | None) -> None:
+        if None not in (dim, self.dim) and dim != self.dim:
+            raise InputError(f"{type(self).__name__}: {name} has {dim} components, expected {self.dim}.")
+        self.dim = self.dim or dim
+
+
+class Gaussian(Distribution):
+    """N(mean, cov).
+
+    `cov` is one variance for all components, a vector of variances, or a matrix, which may be singular. A
+    noise's `cov` can also be a function of any of `k`, `t`, `dt` and `u` that returns (..., dim, dim).
+    If training pushes a variance or an eigenvalue below zero, its absolute value is used.
+    """
+
+    mean: Tensor
+    cov: Tensor | Equation
+
+    def __init__(self, mean: Numbers, cov: Numbers) -> None:
+        super().__init__()
+        self._hold_components(mean=mean)
+        if callable(cov):
+            self.cov = Equation("A noise covariance", cov, {}, of_state=False)
+        else:
+            self.hold("cov", cov)
+            self._agree_on_dim("cov", _covariance_dim(self.cov))
+
+    @property
+    def has_density(self) -> bool:
+        if isinstance(self.cov, Equation):
+            return True
+        return bool((diagonal(cholesky(self.cov)) if self.cov.ndim == 2 else self.cov).ne(0).all())
+
+    def expectation(self) -> Tensor:
+        return self.mean
+
+    def covariance(self, like: Tensor, at: Step) -> Tensor:
+        dim = like.shape[-1]
+        if isinstance(self.cov, Equation):
+            cov: Tensor = self.cov(like, at)
+            if cov.shape[-2:] != (dim, dim) or cov.ndim not in (2, like.ndim + 1):
+                raise InputError(
+                    f"A noise covariance function must return shape (..., {dim}, {dim}), got {tuple(cov.shape)}. "
+                    "dt has shape (..., 1), so write Q * dt[..., None]."
+                )
+            return cov.to(like)
+        if self.cov.ndim < 2:
+            return torch.diag_embed(_magnitude(self.cov).expand(dim))
+        return _nearest_valid(self.cov) if isinstance(self.cov, nn.Parameter) else symmetrise(self.cov)
+
+    def sample(self, like: Tensor, at: Step) -> Tensor:
+        draws = normal_like(like, at.generator)
+        if isinstance(self.cov, Tensor) and self.cov.ndim < 2:
+            return self.mean + safe_sqrt(self.cov.abs()) * draws
+        factor = cholesky(self.covariance(like, at))
+        return self.mean + (draws @ factor.mT if factor.ndim == 2 else matvec(factor, draws))
+
+    def log_prob(self, value: Tensor, observed: Tensor, at: Step) -> Tensor:
+        residual = value - self.mean
+        if isinstance(self.cov, Tensor) and self.cov.ndim < 2:
+            variance = self.cov.abs()
+            return -((residual.square() / variance + variance.log() + LOG_2PI) * observed).sum(-1) / 2
+        return whitener(self.covariance(value, at), observed).log_prob(residual)
+
+
+def _magnitude(variance: Tensor) -> Tensor:
+    """abs(), but with slope 1 at zero, so that a variance that starts there can grow."""
+    return torch.where(variance < 0, -variance, variance)
+
+
+def _is_psd(matrix: Tensor) -> bool:
+    # Judged on the correlations, so that a small component is not lost in the rounding of a large one.
+    matrix = matrix.detach().double()
+    scale = diagonal(matrix).abs().sqrt().clamp_min(1e-150)
+    return bool(torch.linalg.eigvalsh(matrix / scale / scale[:, None]).min() > -1e-6 * len(matrix))
+
+
+def _nearest_valid(matrix: Tensor) -> Tensor:
+    matrix = symmetrise(matrix)
+    if _is_psd(matrix):
+        return matrix
+    values, vectors = torch.linalg.eigh(matrix.detach())
+    # Multiplying by the matrix sign avoids eigh's gradient, which is NaN at repeated eigenvalues.
+    return symmetrise(matrix @ (vectors * values.sign()) @ vectors.mT)
+
+
+def _covariance_dim(cov: Tensor | Equation) -> int | None:
+    assert isinstance(cov, Tensor)
+    if cov.ndim > 2 or (cov.ndim == 2 and cov.shape[0] != cov.shape[1]):
+        raise InputError(f"cov must be a number, a vector or a square matrix, got shape {tuple(cov.shape)}.")
+    if cov.ndim < 2 and (cov < 0).any():
+        raise InputError(f"A variance cannot be negative, got {cov.tolist()}.")
+    if cov.ndim == 2 and ((cov - cov.mT).abs().max() > 1e-4 * cov.abs().max() or not _is_psd(cov)):
+        raise InputError(f"cov must be symmetric and positive semi-definite, got {cov.tolist()}.")
+    return len(cov) if cov.ndim else None
+
+
+class _LocationScale(Distribution):
+    """Independent components, each `mean + scale * draw` for a draw from a standard distribution."""
+
+    mean: Tensor
+    scale: Tensor
+
+    def __init__(self, mean: Numbers, scale: Numbers) -> None:
+        super().__init__()
+        self._hold_components(mean=mean, scale=scale)
+        if (self.scale <= 0).any():
+            raise InputError(f"scale must be positive, got {self.scale.tolist()}.")
+
+    @abstractmethod
+    def _standard(self) -> torch.distributions.Distribution: ...
+
+    @abstractmethod
+    def _draw(self, like: Tensor, at: Step) -> Tensor:
+        """A standard draw. Written out because torch.distributions takes no generator."""
+
+    def expectation(self) -> Tensor:
+        return self.mean
+
+    def covariance(self, like: Tensor, at: Step) -> Tensor:
+        variance = self._standard().variance
+        if not variance.isfinite().all():
+            raise InputError(f"This {type(self).__name__} has no finite variance. Use a particle filter.")
+        return torch.diag_embed((variance * self.scale.square()).expand(like.shape[-1]))
+
+    def sample(self, like: Tensor, at: Step) -> Tensor:
+        return self.mean + self.scale.abs() * self._draw(like, at)
+
+    def log_prob(self, value: Tensor, observed: Tensor, at: Step) -> Tensor:
+        log_density = self._standard().log_prob((value - self.mean) / self.scale) - self.scale.abs().log()
+        return torch.where(observed, log_density, 0.0).sum(-1)
+
+
+class Laplace(_LocationScale):
+    """Independent Laplace components, of variance 2 scale^2."""
+
+    def _standard(self) -> torch.distributions.Distribution:
+        return torch.distributions.Laplace(self.zeros(), 1.0, validate_args=False)
+
+    def _draw(self, like: Tensor, at: Step) -> Tensor:
+        first, second = (torch.log1p(-uniform_like(like, at.generator)) for _ in range(2))
+        return first - second
+
+
+class Uniform(_LocationScale):
+    """Independent components, each uniform from `mean - scale` to `mean + scale`."""
+
+    def _standard(self) -> torch.distributions.Distribution:
+        return torch.distributions.Uniform(self.zeros() - 1, 1.0, validate_args=False)
+
+    def _draw(self, like: Tensor, at: Step) -> Tensor:
+        return 2 * uniform_like(like, at.generator) - 1
+
+
+class StudentT(_LocationScale):
+    """Independent Student's t components with `df` degrees of freedom. The variance is finite if df > 2."""
+
+    df: Tensor
+
+    def __init__(self, mean: Numbers, scale: Numbers, df: Numbers) -> None:
+        super().__init__(mean, scale)
+        self._hold_components(df=df)
+        if (self.df <= 0).any():
+            raise InputError(f"df must be positive, got {self.df.tolist()}.")
+
+    def _standard(self) -> torch.distributions.Distribution:
+        return torch.distributions.StudentT(self.df.abs(), validate_args=False)
+
+    def _draw(self, like: Tensor, at: Step) -> Tensor:
+        shape = (self.df.abs() / 2).expand_as(like)
+        gamma = torch._standard_gamma(shape, generator=at.generator)
+        return normal_like(like, at.generator) * (shape / gamma).sqrt()
+
+
+class Mixture(Distribution):
+    """A draw from one of `components`, picked with odds `weights`: the usual model of outliers.
+
+    Gradients reach the weights through the density and the moments, but not through draws.
+    """
+
+    weights: Tensor
+
+    def __init__(self, weights: Numbers, components: Sequence[Distribution]) -> None:
+        super().__init__()
+        self.hold("weights", weights)
+        if self.weights.shape != (len(components),) or (self.weights <= 0).any():
+            raise InputError(f"A mixture of {len(components)} needs as many positive weights, got {weights!r}.")
+        self.components: Sequence[Distribution] = nn.ModuleList(components)  # type: ignore[assignment]
+        for index, component in enumerate(components):
+            self._agree_on_dim(f"component {index}", component.dim)
+
+    @property
+    def has_density(self) -> bool:
+        return all(component.has_density for component in self.components)
+
+    def _shares(self) -> Tensor:
+        return self.weights.abs() / self.weights.abs().sum()
+
+    def _blend(self, values: list[Tensor]) -> Tensor:
+        return torch.stack(torch.broadcast_tensors(*values), -1) @ self._shares()
+
+    def expectation(self) -> Tensor:
+        return self._blend([component.expectation() for component in self.components])
+
+    def covariance(self, like: Tensor, at: Step) -> Tensor:
+        offsets = [(c.expectation() - self.expectation()).expand(like.shape[-1]) for c in self.components]
+        within = self._blend([component.covariance(like, at) for component in self.components])
+        return within + self._blend([offset.outer(offset) for offset in offsets])
+
+    def sample(self, like: Tensor, at: Step) -> Tensor:
+        draws = torch.stack([component.sample(like, at) for component in self.components], -1)
+        choice = torch.bucketize(uniform_like(like[..., :1], at.generator), self._shares().cumsum(0)[:-1])
+        return draws.take_along_dim(choice.unsqueeze(-1), -1).squeeze(-1)
+
+    def log_prob(self, value: Tensor, observed: Tensor, at: Step) -> Tensor:
+        log_densities = torch.stack([c.log_prob(value, observed, at) for c in self.components], -1)
+        return (log_densities + self._shares().log()).logsumexp(-1)

@@ -1,0 +1,58 @@
+"""The one-dimensional growth model (thesis section 7.4.1)."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchinv.core.module import Numbers
+from torchinv.systems.distributions import Gaussian
+from torchinv.systems.system import System
+
+
+class Growth(System):
+    """x' = x/2 + 25 x / (1 + x^2) + 8 cos(1.2 k), seen as y = x^2/20 and acted on as a = xhat^2/10.
+
+    The squares hide the state's sign, so beliefs have two modes. `overrides` are arguments of `System`.
+    """
+
+    def __init__(
+        self,
+        *,
+        decay: Numbers = 0.5,
+        growth: Numbers = 25.0,
+        forcing: Numbers = 8.0,
+        frequency: Numbers = 1.2,
+        sensor_gain: Numbers = 0.05,
+        action_gain: Numbers = 0.1,
+        **overrides: Any,
+    ) -> None:
+        thesis: dict[str, Any] = {
+            "process_noise": 10.0,
+            "sensor_noise": 1.0,
+            "action_noise": 5.0,
+            "prior": Gaussian([0.0], 5.0),
+            "inverse_prior": Gaussian([0.0], 10.0),
+            "horizon": 50,
+        }
+        constants = {
+            "decay": decay,
+            "growth": growth,
+            "forcing": forcing,
+            "frequency": frequency,
+            "sensor_gain": sensor_gain,
+            "action_gain": action_gain,
+        }
+        super().__init__(_grow, _sense, _act, constants=constants, **(thesis | overrides))
+
+
+def _grow(x: Tensor, k: Tensor, decay: Tensor, growth: Tensor, forcing: Tensor, frequency: Tensor) -> Tensor:
+    return decay * x + growth * x / (1 + x.square()) + forcing * torch.cos(frequency * k)
+
+
+def _sense(x: Tensor, sensor_gain: Tensor) -> Tensor:
+    return sensor_gain * x.square()
+
+
+def _act(xhat: Tensor, action_gain: Tensor) -> Tensor:
+    return action_gain * xhat.square()

@@ -1,0 +1,64 @@
+"""A batch of runs, simulated or logged."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchinv.core.sequences import within
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trajectories:
+    """Tensors of shape (runs, steps, dim). Row j belongs to step j + 1. Indexing selects runs.
+
+    Attributes:
+        x: True states.
+        a: Actions. NaN marks a component that was not observed.
+        xhat: The attacker's estimates. NaN marks an unlabelled step.
+        y: The attacker's measurements.
+        u: Known inputs.
+        dt: Time from the previous row to each row, (runs, steps).
+        lengths: Rows in each run, (runs,). None if no run is padded.
+        redrawn: How many diverged runs the simulation replaced.
+    """
+
+    x: Tensor
+    a: Tensor
+    xhat: Tensor | None = None
+    y: Tensor | None = None
+    u: Tensor | None = None
+    dt: Tensor | None = None
+    lengths: Tensor | None = None
+    redrawn: int = 0
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, runs: int | slice | list[int] | Tensor) -> "Trajectories":
+        index = [runs] if isinstance(runs, int) else runs
+        return self._map(lambda tensor: tensor[index])
+
+    def to(self, *args: Any, **kwargs: Any) -> "Trajectories":
+        """Change dtype or device, like `Tensor.to`."""
+        x = self.x.to(*args, **kwargs)
+        return self._map(lambda tensor: tensor.to(x) if tensor.is_floating_point() else tensor.to(x.device))
+
+    @property
+    def context(self) -> dict[str, Any]:
+        """The keyword arguments that go with these runs: `inverse(data.x, data.a, **data.context)`."""
+        return {"u": self.u, "dt": self.dt, "lengths": self.lengths}
+
+    @property
+    def active(self) -> Tensor:
+        """(runs, steps): False for padding."""
+        if self.lengths is None:
+            return torch.ones_like(self.x[..., 0], dtype=torch.bool)
+        return within(self.lengths, self.x.shape[1])
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> "Trajectories":
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        changed: dict[str, Any] = {name: function(v) for name, v in values.items() if isinstance(v, Tensor)}
+        return replace(self, **changed)

@@ -1,0 +1,1 @@
+"""Losses, checkpoints and the Lightning modules. Internal: the commands are their interface."""

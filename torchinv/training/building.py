@@ -1,0 +1,84 @@
+"""Builds modules from plain data: the `_target_` mappings of configs and checkpoints."""
+
+import inspect
+import pkgutil
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchinv.core.errors import InputError
+from torchinv.core.filter import InverseFilter
+
+DTYPES = {"float32": torch.float32, "float64": torch.float64}
+
+
+def build(spec: Any, offers: Mapping[str, Any] | None = None, *, trust: bool = True) -> Any:
+    """Call each `_target_` in `spec` with its sibling keys, innermost first.
+
+    A target also gets those `offers` that its signature names and its mapping leaves out, which is how one
+    system reaches a filter and the filter that it assumes. `_partial_: true` defers the call.
+    """
+    if isinstance(spec, list):
+        return [build(item, offers, trust=trust) for item in spec]
+    if not isinstance(spec, dict):
+        return spec
+    arguments = {key: build(value, offers, trust=trust) for key, value in spec.items()}
+    name, deferred = arguments.pop("_target_", None), arguments.pop("_partial_", False)
+    if name is None:
+        return arguments or None  # an empty mapping is how a config group says "none"
+    target = locate(name, trust)
+    signature = inspect.signature(target)
+    arguments = {key: value for key, value in (offers or {}).items() if key in signature.parameters} | arguments
+    try:
+        signature.bind_partial(**arguments)
+        return partial(target, **arguments) if deferred else target(**arguments)
+    except TypeError as error:
+        raise InputError(f"Cannot build {name}: {error}.") from error
+
+
+def locate(name: Any, trust: bool) -> Callable[..., Any]:
+    """The object called `name`. Without `trust`, only a public module class of torchinv, with no import."""
+    import torchinv
+
+    target: Any = torchinv
+    package, *path = str(name).split(".")
+    for part in path:
+        target = getattr(target, part) if inspect.ismodule(target) and part in target.__all__ else None
+    if not (package == "torchinv" and isinstance(target, type) and issubclass(target, nn.Module)):
+        if not trust:
+            raise InputError(
+                f"The checkpoint names {name!r}, which is not one of torchinv's model classes. Loading it runs "
+                "that code. If you trust the file, pass trust=true, or trust=True in Python."
+            )
+        try:
+            target = pkgutil.resolve_name(name)
+        except (ImportError, AttributeError, ValueError, TypeError) as error:
+            raise InputError(f"Cannot find the _target_ {name!r}: {error}.") from error
+    located: Callable[..., Any] = target
+    return located
+
+
+def needs_system(spec: Mapping[str, Any], trust: bool = True) -> bool:
+    return "system" in inspect.signature(locate(spec.get("_target_"), trust)).parameters
+
+
+def as_dtype(name: str) -> torch.dtype:
+    if name not in DTYPES:
+        raise InputError(f"dtype must be one of {', '.join(DTYPES)}, got {name!r}.")
+    return DTYPES[name]
+
+
+def build_inverse(config: Mapping[str, Any], *, trust: bool = True) -> InverseFilter:
+    """The filter that `config["inverse"]` describes, on its own copy of the system if it needs one."""
+    offers = {}
+    if needs_system(config["inverse"], trust):
+        if not config["system"]:
+            raise InputError(f"{config['inverse']['_target_']} needs a known model. Choose one with system=.")
+        offers["system"] = build(config["system"], trust=trust)
+    inverse = build(config["inverse"], offers, trust=trust)
+    if not isinstance(inverse, InverseFilter):
+        raise InputError(f"inverse must be an inverse filter, got {type(inverse).__name__}.")
+    return inverse.to(as_dtype(config["dtype"]))

@@ -1,0 +1,67 @@
+"""The checkpoint format: Lightning's, plus a record of how to rebuild the filter."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchinv.core.errors import InputError
+from torchinv.core.filter import InverseFilter
+from torchinv.training.building import build_inverse
+
+FORMAT = 1
+RECORD_KEY = "torchinv"
+WEIGHTS_PREFIX = "filter."
+
+
+class Checkpoint(NamedTuple):
+    config: dict[str, Any]  # the resolved config of the training run, with sizes and columns spelled out
+    weights: dict[str, Tensor]
+
+    def rebuild(self, trust: bool) -> InverseFilter:
+        # Building draws initial weights, which must not disturb the caller's random stream.
+        with torch.random.fork_rng(devices=[]):
+            inverse = build_inverse(self.config, trust=trust)
+        try:
+            inverse.load_state_dict(self.weights)
+        except RuntimeError as error:
+            raise InputError(f"The checkpoint's weights do not fit the filter: {error!s:.300}") from error
+        return inverse.eval()
+
+
+def record(config: Mapping[str, Any]) -> dict[str, Any]:
+    """What a checkpoint holds beside Lightning's entries. Plain data only, so that `weights_only` reads it."""
+    return {RECORD_KEY: {"format": FORMAT, "config": dict(config)}}
+
+
+def read_checkpoint(path: Path) -> Checkpoint:
+    if not path.is_file():
+        raise InputError(f"No such checkpoint file: {path}")
+    with path.open("rb") as file:
+        try:
+            content = torch.load(file, map_location="cpu", weights_only=True)
+        except Exception as error:  # torch raises a different type for almost each kind of damage
+            raise InputError(f"{path} is cut off, damaged or not a torchinv checkpoint.") from error
+    try:
+        version = content[RECORD_KEY]["format"]
+        if version > FORMAT:
+            raise InputError(f"{path} has format {version}, and this torchinv reads up to {FORMAT}. Upgrade it.")
+        weights = {
+            name.removeprefix(WEIGHTS_PREFIX): tensor
+            for name, tensor in content["state_dict"].items()
+            if name.startswith(WEIGHTS_PREFIX)
+        }
+        return Checkpoint(content[RECORD_KEY]["config"], weights)
+    except (KeyError, IndexError, TypeError) as error:
+        raise InputError(f"{path} is not a torchinv checkpoint.") from error
+
+
+def load(path: str | Path, *, trust: bool = False) -> InverseFilter:
+    """The trained filter in a checkpoint, as a plain module on the CPU, in evaluation mode.
+
+    A checkpoint that names classes outside torchinv, such as your own network, needs `trust=True`, because
+    loading it imports and calls them.
+    """
+    return read_checkpoint(Path(path)).rebuild(trust)

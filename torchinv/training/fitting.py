@@ -1,0 +1,77 @@
+"""Sets up Lightning's trainer: logger, progress bar and checkpoints."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from lightning import Callback, LightningModule, Trainer
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import RichProgressBar
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from torchinv.core.errors import InputError
+from torchinv.data.writing import atomic
+
+HYPERPARAMETERS = ("inverse", "loss", "optimizer", "data", "trainer", "system", "forward", "seed")
+
+
+class Keeper(Callback):
+    """After each validation, replaces last.ckpt, and best.ckpt if the validation loss is the lowest yet."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.best = folder, math.inf
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        # Lightning validates after a stop request, but not when it reaches max_steps within an epoch.
+        if trainer.global_step == trainer.max_steps:
+            trainer.should_stop = True
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.sanity_checking:
+            return
+        loss = float(trainer.callback_metrics["val/loss"])
+        names = ["best.ckpt", "last.ckpt"] if loss < self.best else ["last.ckpt"]
+        self.best = min(loss, self.best)
+        for name in names:
+            with atomic(self.folder / name) as temporary:
+                trainer.save_checkpoint(temporary, weights_only=False)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"best": self.best}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.best = state_dict["best"]
+
+
+class Reporter(Callback):
+    """Prints a line after each validation, and gives TensorBoard the hyperparameters after the first."""
+
+    def __init__(self, config: Mapping[str, Any]) -> None:
+        self.unlogged = {name: config[name] for name in HYPERPARAMETERS}
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        scores = {name: float(v) for name, v in trainer.callback_metrics.items() if name.startswith("val/")}
+        shown = [f"{name} {value:.4g}" for name, value in scores.items() if name[4:] in ("loss", "rmse", "nci")]
+        pl_module.print(f"step {trainer.global_step:>5}  " + "  ".join(shown), flush=True)
+        if self.unlogged and isinstance(trainer.logger, TensorBoardLogger):
+            # The dashboard lists only the metrics that are named here, so this waits for real values.
+            trainer.logger.log_hyperparams(self.unlogged, scores, step=trainer.global_step - 1)
+            self.unlogged = {}
+
+
+def build_trainer(config: Mapping[str, Any], folder: Path) -> Trainer:
+    options = config["trainer"]
+    callbacks: list[Callback] = [Keeper(folder), Reporter(config)]
+    if options.get("enable_progress_bar", True):
+        callbacks.append(RichProgressBar())
+    try:
+        return Trainer(
+            logger=TensorBoardLogger(folder, name="", version="tensorboard", default_hp_metric=False),
+            callbacks=callbacks,
+            enable_checkpointing=False,
+            enable_model_summary=False,
+            **{"num_sanity_val_steps": 0, **options},
+        )
+    except (MisconfigurationException, TypeError, ValueError) as error:
+        raise InputError(f"trainer: {error}") from error
