@@ -7,10 +7,11 @@ Counter-Adversarial Systems*, PhD thesis, IIT Delhi, 2025. Docstrings call it "t
 from torchinv import learned, metrics, resampling, systems
 from torchinv.core.errors import ConvergenceWarning, DivergenceError, DivergenceWarning, InputError
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import ForwardFilter, InverseFilter
+from torchinv.core.filter import InverseFilter
 from torchinv.core.step import Step
 from torchinv.data.columns import Columns
 from torchinv.data.logs import read_logs
+from torchinv.forward.base import ForwardFilter
 from torchinv.forward.ensemble import EnKF
 from torchinv.forward.kalman import EKF, KF
 from torchinv.forward.particle import PF

@@ -1,7 +1,7 @@
 defaults:
   - simulated
   - _self_
-  - override /system: none
+  - override /system@_global_.system: none
 
 path: ???
 window: 100

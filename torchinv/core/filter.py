@@ -2,7 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -54,7 +54,7 @@ class Filter(Module, ABC):
         """Step through the rows of `sequences`. A run that has ended keeps its last belief."""
         if truncate is not None:
             require_count("truncate", truncate)
-        belief = self.init(timeline.shape[0], generator)
+        belief = self.init(timeline.shape[:1], generator)
         estimates = []
         log_likelihood_before_cut: Tensor | float = 0.0
         for at, *row in zip(timeline.steps(generator), *(s.unbind(1) for s in sequences), strict=True):
@@ -84,8 +84,8 @@ class Filter(Module, ABC):
             warnings.warn(message + (", ..." if len(runs) > 5 else "."), DivergenceWarning, stacklevel=2)
 
 
-class ForwardFilter(Filter):
-    """Estimates the state x from measurements y. Any subclass can be assumed by `InversePF`."""
+class AbstractForwardFilter(Filter):
+    """Estimates the state x from measurements y. `ForwardFilter` adds the system, which this layer cannot name."""
 
     def __init__(self, space: Space, measurement_dim: int, input_dim: int = 0) -> None:
         super().__init__(space, input_dim)
@@ -131,9 +131,9 @@ class ForwardFilter(Filter):
 class InverseFilter(Filter):
     """Estimates the attacker's estimate xhat from the true state x and the actions a."""
 
-    def __init__(self, space: Space, action_dim: int, input_dim: int = 0) -> None:
-        super().__init__(space, input_dim)
-        self.action_dim = action_dim
+    def __init__(self, state_dim: int, action_dim: int, input_dim: int = 0, *, angles: Iterable[int] = ()) -> None:
+        super().__init__(Space(require_count("state_dim", state_dim), angles), require_count("input_dim", input_dim, 0))
+        self.action_dim = require_count("action_dim", action_dim)
 
     @abstractmethod
     def step(self, belief: Belief, x: Tensor, a: Tensor, at: Step) -> Belief:
@@ -152,7 +152,7 @@ class InverseFilter(Filter):
     ) -> Estimate:
         """Filter whole sequences of true states x (runs, steps, n) and actions a (runs, steps, p).
 
-        NaN in `a` marks a component that was not observed. The options are those of `ForwardFilter.forward`.
+        NaN in `a` marks a component that was not observed. The options are those of a forward filter.
         """
         x = as_sequences("x", x, self.space.dim, self.zeros())
         a = as_sequences("a", a, self.action_dim, x)

@@ -72,7 +72,7 @@ class Timeline:
         return sequence
 
     def steps(self, generator: Generator | None) -> Iterator[Step]:
-        times = None if self.dt is None else self.dt.cumsum(1)
+        times = None if self.dt is None else self.dt.double().cumsum(1)
         for row in range(self.shape[1]):
             dt, t, u = (None if column is None else column[:, row] for column in (self.dt, times, self.u))
             yield Step(row + 1, dt, t, u, generator)

@@ -47,7 +47,9 @@ def read_log(path: Path, columns: Columns, first_dt: float | None = None) -> Log
     timed = any(columns.time in table for table in tables)
     runs: dict[str, list[Tensor]] = defaultdict(list)
     origins: list[tuple[Path, str]] = []
-    places, steps, times = [], [], []
+    places: list[Tensor] = []
+    steps: list[str] = []
+    times: list[str] = []
     for table in tables:
         table.require(columns.required() + [columns.time] * timed)
         vectors = _vectors(table, columns)

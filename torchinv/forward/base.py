@@ -1,7 +1,7 @@
-"""The base of forward filters that know the system."""
+"""The base of the forward filters."""
 
 from torchinv.core.errors import InputError
-from torchinv.core.filter import ForwardFilter
+from torchinv.core.filter import AbstractForwardFilter
 from torchinv.systems.distributions import Distribution
 from torchinv.systems.system import System
 
@@ -12,8 +12,12 @@ def require_system(system: System) -> System:
     return system
 
 
-class ModelForwardFilter(ForwardFilter):
-    """A forward filter for `system` that starts from `prior`, by default the system's."""
+class ForwardFilter(AbstractForwardFilter):
+    """A filter for `system` that starts from `prior`, by default the system's.
+
+    A subclass defines `init`, `step`, `estimate` and `shift`. It can then be simulated as the attacker, and
+    assumed by `InversePF` and `InverseEnKF`. The library always calls `init` with a tuple.
+    """
 
     def __init__(self, system: System, *, prior: Distribution | None = None) -> None:
         super().__init__(require_system(system).space, system.sensor.space.dim, system.input_dim)

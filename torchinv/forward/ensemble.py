@@ -6,12 +6,12 @@ from torchinv.core.ensemble import Ensemble, assimilate, checked_members, ensemb
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, batch_axes
 from torchinv.core.step import Step
-from torchinv.forward.base import ModelForwardFilter
+from torchinv.forward.base import ForwardFilter
 from torchinv.systems.distributions import Distribution
 from torchinv.systems.system import System
 
 
-class EnKF(ModelForwardFilter):
+class EnKF(ForwardFilter):
     """The stochastic ensemble Kalman filter: each member moves by K (y - h(member) - noise).
 
     Args:

@@ -10,7 +10,7 @@ from torchinv.core.filter import BatchShape, batch_axes
 from torchinv.core.kalman import GaussianBelief
 from torchinv.core.step import Step
 from torchinv.core.transforms import Affine
-from torchinv.forward.base import ModelForwardFilter
+from torchinv.forward.base import ForwardFilter
 from torchinv.systems.distributions import Distribution
 from torchinv.systems.system import System
 
@@ -24,7 +24,7 @@ class KalmanStep(NamedTuple):
     gain: Tensor
 
 
-class EKF(ModelForwardFilter):
+class EKF(ForwardFilter):
     """The extended Kalman filter: f and h are linearised at the current mean, by autodiff.
 
     Noises that are not Gaussian enter through their mean and covariance.

@@ -7,14 +7,14 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, batch_axes
 from torchinv.core.particles import Particles
 from torchinv.core.step import Step
-from torchinv.forward.base import ModelForwardFilter
+from torchinv.forward.base import ForwardFilter
 from torchinv.resampling.base import Resampler, checked_settings, resample
 from torchinv.resampling.standard import Multinomial
 from torchinv.systems.distributions import Distribution
 from torchinv.systems.system import System
 
 
-class PF(ModelForwardFilter):
+class PF(ForwardFilter):
     """The bootstrap particle filter: move particles by the dynamics, and weigh them by the measurement.
 
     Args:

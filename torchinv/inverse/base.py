@@ -2,10 +2,10 @@
 
 from torch import Generator, Tensor
 
-from torchinv.core.filter import Belief, ForwardFilter, InverseFilter
+from torchinv.core.filter import Belief, InverseFilter
 from torchinv.core.step import Step
 from torchinv.core.tensors import repeat_for
-from torchinv.forward.base import require_system
+from torchinv.forward.base import ForwardFilter, require_system
 from torchinv.systems.distributions import Distribution
 from torchinv.systems.simulation import require_matching
 from torchinv.systems.system import System
@@ -15,7 +15,8 @@ class ModelInverseFilter(InverseFilter):
     """An inverse filter for `system` that starts from `prior`, by default the system's inverse prior."""
 
     def __init__(self, system: System, prior: Distribution | None) -> None:
-        super().__init__(require_system(system).space, system.action.space.dim, system.input_dim)
+        require_system(system)
+        super().__init__(system.state_dim, system.action.space.dim, system.input_dim, angles=system.space.angles)
         self.system = system
         self.prior = system.inverse_prior if prior is None else system.checked_prior("prior", prior).to(system.zeros())
 

@@ -5,9 +5,10 @@ from torch import Generator, Tensor
 
 from torchinv.core.ensemble import Ensemble, assimilate, checked_members, ensemble_estimate, ensemble_gain
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, Belief, ForwardFilter, batch_axes
+from torchinv.core.filter import BatchShape, Belief, batch_axes
 from torchinv.core.step import Step
 from torchinv.core.tensors import repeat_for
+from torchinv.forward.base import ForwardFilter
 from torchinv.inverse.base import ModelInverseFilter
 from torchinv.systems.distributions import Distribution
 from torchinv.systems.system import System

@@ -7,11 +7,12 @@ from torch import Generator, Tensor
 from torchinv.core import kalman
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, ForwardFilter, batch_axes
+from torchinv.core.filter import BatchShape, batch_axes
 from torchinv.core.kalman import GaussianBelief
 from torchinv.core.linalg import identity_like, sandwich
 from torchinv.core.step import Step
 from torchinv.core.transforms import Affine
+from torchinv.forward.base import ForwardFilter
 from torchinv.forward.kalman import EKF, KF
 from torchinv.inverse.base import ModelInverseFilter
 from torchinv.systems.distributions import Distribution

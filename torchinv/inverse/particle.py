@@ -4,9 +4,10 @@ from torch import Generator, Tensor
 
 from torchinv.core.errors import require_count
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, ForwardFilter, batch_axes
+from torchinv.core.filter import BatchShape, batch_axes
 from torchinv.core.particles import Particles
 from torchinv.core.step import Step
+from torchinv.forward.base import ForwardFilter
 from torchinv.forward.kalman import EKF
 from torchinv.inverse.base import ModelInverseFilter
 from torchinv.resampling.base import Resampler, checked_settings, resample

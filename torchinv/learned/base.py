@@ -42,11 +42,10 @@ class LearnedFilter(InverseFilter):
         angles: Iterable[int],
         action_angles: Iterable[int],
     ) -> None:
-        space = Space(require_count("state_dim", state_dim), angles)
-        super().__init__(space, require_count("action_dim", action_dim), require_count("input_dim", input_dim, 0))
+        super().__init__(state_dim, action_dim, input_dim, angles=angles)
         self.action_space = Space(action_dim, action_angles)
-        self.memory = Memory(space, self.action_space, input_dim, require_count("memory_dim", memory_dim))
-        self.offset = Standardiser("xhat", space)
+        self.memory = Memory(self.space, self.action_space, input_dim, require_count("memory_dim", memory_dim))
+        self.offset = Standardiser("xhat", self.space)
         particle_dim = state_dim + require_count("latent_dim", latent_dim, minimum=0)
         self.sizes = Sizes(state_dim, particle_dim, self.memory.context_dim, action_dim)
         self.proposal = self._build("proposal", proposal)

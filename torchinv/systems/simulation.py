@@ -6,7 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchinv.core.errors import DivergenceError, DivergenceWarning, InputError, require_count
-from torchinv.core.filter import ForwardFilter
+from torchinv.core.filter import AbstractForwardFilter
 from torchinv.core.sequences import Timeline
 from torchinv.systems.system import System
 from torchinv.systems.trajectories import Trajectories
@@ -17,7 +17,7 @@ MAX_DRAWS = 20
 @torch.no_grad()
 def simulate(
     system: System,
-    attacker: ForwardFilter,
+    attacker: AbstractForwardFilter,
     runs: int,
     steps: int | None = None,
     seed: int | None = None,
@@ -61,12 +61,12 @@ def simulate(
     if redrawn:
         warnings.warn(f"Redrew {redrawn} diverged runs to simulate {runs}.", DivergenceWarning, stacklevel=3)
     x, y, xhat, a = results
-    return Trajectories(x=x, y=y, xhat=xhat, a=a, u=whole.u, dt=whole.dt, redrawn=redrawn)
+    return Trajectories(x=x, y=y, xhat=xhat, a=a, u=whole.u, dt=whole.dt, redrawn=redrawn).to(like)
 
 
-def require_matching(system: System, forward_filter: ForwardFilter, role: str) -> None:
+def require_matching(system: System, forward_filter: AbstractForwardFilter, role: str) -> None:
     """Refuse a filter that could not be run on this system's measurements."""
-    if not isinstance(forward_filter, ForwardFilter):
+    if not isinstance(forward_filter, AbstractForwardFilter):
         raise InputError(f"The {role} must be a forward filter such as EKF(system), got {forward_filter!r:.60}.")
     expected = (system.state_dim, system.sensor.space.dim, system.zeros().dtype)
     found = (forward_filter.space.dim, forward_filter.measurement_dim, forward_filter.zeros().dtype)
@@ -74,9 +74,11 @@ def require_matching(system: System, forward_filter: ForwardFilter, role: str) -
         raise InputError(f"The {role} has (states, measurements, dtype) = {found}, but the system has {expected}.")
 
 
-def _draw(system: System, attacker: ForwardFilter, timeline: Timeline, generator: Generator | None) -> list[Tensor]:
+def _draw(
+    system: System, attacker: AbstractForwardFilter, timeline: Timeline, generator: Generator | None
+) -> list[Tensor]:
     runs = timeline.shape[0]
-    x, belief = system.draw(system.initial, (runs,), generator), attacker.init(runs, generator)
+    x, belief = system.draw(system.initial, (runs,), generator), attacker.init((runs,), generator)
     rows = []
     for at in timeline.steps(generator):
         x = system.dynamics.sample(x, at)

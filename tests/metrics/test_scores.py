@@ -1,0 +1,43 @@
+import math
+
+import pytest
+import torch
+from helpers import assert_close, double
+
+from torchinv import InputError
+from torchinv.metrics import nci, rmse
+
+
+def test_rmse_skips_padding_and_unlabelled_steps():
+    truth = double([[[3, 4], [torch.nan, 0]], [[0, 0], [100, 100]]])
+    assert_close(rmse(torch.zeros_like(truth), truth, lengths=torch.tensor([2, 1])), (25 / 2) ** 0.5)
+    assert_close(rmse(torch.zeros_like(truth), truth, lengths=[2, 1], components=[1]), (16 / 3) ** 0.5)
+
+
+def test_rmse_wraps_angles():
+    assert_close(rmse(double([[[math.pi - 0.1]]]), double([[[0.1 - math.pi]]]), angles=[0]), 0.2)
+
+
+def test_a_nan_estimate_is_not_skipped():
+    assert rmse(double([[[torch.nan], [0]]]), double([[[0], [0]]])).isnan()
+
+
+@pytest.mark.parametrize("understated", [1.0, 10.0, 0.1])
+def test_nci_is_the_overconfidence_in_decibels(understated):
+    root = double([[[1, 0], [1, 1]], [[5, 0], [-3, 2]]])
+    truth = (root @ torch.randn(20_000, 2, 2, 1, dtype=torch.float64)).squeeze(-1)
+    cov = (root @ root.mT / understated).expand(20_000, -1, -1, -1)
+    assert_close(nci(torch.zeros_like(truth), cov, truth), 10 * math.log10(understated), atol=0.1)
+
+
+def test_pooled_nci_serves_a_single_run():
+    truth = 2 * torch.randn(1, 20_000, 2, dtype=torch.float64)
+    cov = torch.eye(2, dtype=torch.float64).expand(1, 20_000, 2, 2)
+    assert_close(nci(torch.zeros_like(truth), cov, truth, pooled=True), 10 * math.log10(4), atol=0.1)
+
+
+def test_refusals():
+    with pytest.raises(InputError, match="share a shape"):
+        rmse(torch.zeros(2, 3, 1), torch.zeros(2, 3, 2))
+    with pytest.raises(InputError, match="nothing to score"):
+        rmse(torch.zeros(1, 1, 1), torch.full((1, 1, 1), torch.nan))

@@ -1,0 +1,250 @@
+"""What every filter promises. A new filter joins by adding a line to FILTERS."""
+
+import copy
+import io
+from dataclasses import replace
+from functools import partial
+
+import pytest
+import torch
+from helpers import assert_close, seeded
+from torch import nn
+
+import torchinv as ti
+from torchinv.resampling import OptimalTransport, Soft, Systematic
+
+RUNS, STEPS = 3, 6
+
+
+def learned(cls, **options):
+    def make(system):
+        small = {
+            "proposal": partial(ti.learned.GaussianProposal, width=4),
+            "observation": partial(ti.learned.GaussianObservation, width=4),
+        }
+        return cls(2, 2, 1, memory_dim=3, latent_dim=1, **small, **options).to(system.zeros().dtype)
+
+    return make
+
+
+FILTERS = {
+    "KF": ti.KF,
+    "EKF": ti.EKF,
+    "PF": partial(ti.PF, particles=12),
+    "PF-ess": partial(ti.PF, particles=12, resampler=Systematic(), ess_threshold=0.6),
+    "PF-ot": partial(ti.PF, particles=12, resampler=OptimalTransport()),
+    "EnKF": partial(ti.EnKF, members=12),
+    "InverseKF": ti.InverseKF,
+    "InverseEKF": ti.InverseEKF,
+    "InversePF": partial(ti.InversePF, particles=12),
+    "InversePF-soft": partial(ti.InversePF, particles=12, resampler=Soft(), ess_threshold=0.8),
+    "InversePF-PF": lambda system: ti.InversePF(system, ti.PF(system, 5), 8),
+    "InversePF-EnKF-ot": lambda system: ti.InversePF(system, ti.EnKF(system, 6), 8, resampler=OptimalTransport()),
+    "InverseEnKF": partial(ti.InverseEnKF, members=12),
+    "InverseEnKF-EKF": lambda system: ti.InverseEnKF(system, ti.EKF(system), 12),
+    "DifferentiableInversePF": learned(ti.DifferentiableInversePF, particles=8),
+    "DifferentiableInversePF-ot": learned(ti.DifferentiableInversePF, particles=8, resampler=OptimalTransport()),
+    "DifferentiableInverseEnKF": learned(ti.DifferentiableInverseEnKF, members=8),
+}
+LINEAR_ONLY = {"KF", "InverseKF"}
+
+
+def make_system(bend):
+    """Uses the time, the step length, an input and a learnable number in every part."""
+
+    def f(x, u, dt, k, pull):
+        return x + dt * (u - pull * x.flip(-1) + bend * x.sin()) + 0.1 * k.cos()
+
+    def h(x, t):
+        return x + bend * x.flip(-1).tanh() + 0.1 * t
+
+    return ti.System(
+        f,
+        h,
+        lambda xhat: xhat + bend * xhat.sin(),
+        process_noise=nn.Parameter(torch.tensor([[0.3, 0.1], [0.1, 0.2]])),
+        sensor_noise=nn.Parameter(torch.tensor(0.5)),
+        action_noise=nn.Parameter(torch.tensor([0.4, 0.6])),
+        prior=ti.Gaussian(nn.Parameter(torch.tensor([0.5, -0.5])), 1.0),
+        constants={"pull": nn.Parameter(torch.tensor(0.3))},
+        input_dim=1,
+    )
+
+
+class Case:
+    def __init__(self, name):
+        self.name = name
+        self.filter = self.build()
+        u, dt = torch.randn(RUNS, STEPS, 1), 0.2 + torch.rand(RUNS, STEPS)
+        system = make_system(0.0).double()
+        self.data = ti.simulate(system, ti.KF(system), RUNS, STEPS, seed=1, u=u, dt=dt)
+        self.observed = "y" if isinstance(self.filter, ti.ForwardFilter) else "a"
+        if hasattr(self.filter, "fit_scaling"):
+            self.filter.fit_scaling(self.data)
+
+    def build(self):
+        return FILTERS[self.name](make_system(0.0 if self.name in LINEAR_ONLY else 0.3).double())
+
+    def sequences(self, data):
+        return (data.y,) if self.observed == "y" else (data.x, data.a)
+
+    def run(self, data=None, module=None, **options):
+        data = data or self.data
+        return (module or self.filter)(*self.sequences(data), **data.context, generator=seeded(), **options)
+
+    def with_observations(self, index, value):
+        changed = getattr(self.data, self.observed).clone()
+        changed[index] = value
+        return replace(self.data, **{self.observed: changed})
+
+    @property
+    def is_random(self):
+        generator = seeded()
+        self.filter.init(1, generator)
+        return not torch.equal(generator.get_state(), seeded().get_state())
+
+
+@pytest.fixture(params=FILTERS)
+def case(request):
+    return Case(request.param)
+
+
+def test_shapes_and_valid_covariances(case):
+    out = case.run()
+    assert (out.mean.shape, out.cov.shape) == ((RUNS, STEPS, 2), (RUNS, STEPS, 2, 2))
+    assert out.log_likelihood.shape == (RUNS,)
+    assert out.finite.all()
+    assert torch.equal(out.cov, out.cov.mT)
+    assert torch.linalg.eigvalsh(out.cov).min() > -1e-12
+
+
+def test_stepping_equals_the_whole_sequence(case):
+    whole, generator, data = case.run(), seeded(), case.data
+    belief = case.filter.init(RUNS, generator)
+    for j in range(STEPS):
+        at = ti.Step(j + 1, dt=data.dt[:, j], t=data.dt[:, : j + 1].sum(1), u=data.u[:, j], generator=generator)
+        belief = case.filter.step(belief, *(s[:, j] for s in case.sequences(data)), at)
+        assert_close(case.filter.estimate(belief).mean, whole.mean[:, j])
+    assert_close(case.filter.estimate(belief).log_likelihood, whole.log_likelihood)
+
+
+def test_one_unbatched_track_equals_a_batch_of_one(case):
+    data, generator = case.data[0], seeded()
+    belief, t = case.filter.init(generator=generator), 0.0
+    for j, dt in enumerate(data.dt[0].tolist()):
+        t += dt
+        at = ti.Step(j + 1, dt=dt, t=t, u=data.u[0, j], generator=generator)
+        belief = case.filter.step(belief, *(s[0, j] for s in case.sequences(data)), at)
+    assert_close(case.filter.estimate(belief).mean, case.run(data).mean[0, -1])
+
+
+def test_runs_do_not_affect_each_other(case):
+    if getattr(case.filter, "ess_threshold", 1) < 1:
+        case.filter.ess_threshold = 1.0  # otherwise one run's data decide which random numbers the next gets
+    changed, plain = case.run(case.with_observations((0, slice(None), 0), 1.5)), case.run()
+    assert not torch.allclose(changed.mean[0], plain.mean[0])
+    assert_close(changed.mean[1:], plain.mean[1:], atol=1e-7)
+
+
+def test_estimates_are_causal(case):
+    changed = case.run(case.with_observations((slice(None), -1), 2.0))
+    assert_close(changed.mean[:, :-1], case.run().mean[:, :-1])
+
+
+def test_missing_components_give_finite_values_and_gradients(case):
+    data = case.with_observations(torch.rand(RUNS, STEPS, 2) < 0.4, torch.nan)
+    out = case.run(data)
+    (out.mean.sum() + out.cov.sum() + out.log_likelihood.sum()).backward()
+    assert out.finite.all()
+    gradients = [p.grad for p in case.filter.parameters() if p.grad is not None]
+    assert gradients
+    assert all(gradient.isfinite().all() for gradient in gradients)
+
+
+def test_nothing_observed_has_likelihood_one(case):
+    assert_close(case.run(case.with_observations(..., torch.nan)).log_likelihood, 0.0)
+
+
+def test_padding_is_ignored(case):
+    lengths = torch.tensor([STEPS, 2, 4])
+    padding = ~replace(case.data, lengths=lengths).active
+
+    def padded_with(value):
+        fields = {name: getattr(case.data, name).clone() for name in ("x", "y", "a", "u", "dt")}
+        for tensor in fields.values():
+            tensor[padding] = value
+        return case.run(ti.Trajectories(**fields, lengths=lengths))
+
+    out = padded_with(torch.nan)
+    assert_close(out.mean, padded_with(7.0).mean)
+    assert_close(out.mean[1, 2:], out.mean[1, 1])
+    assert_close(out.mean[:, :2], case.run().mean[:, :2])
+    first_two = ti.Trajectories(**{name: getattr(case.data, name)[:, :2] for name in ("x", "y", "a", "u", "dt")})
+    assert_close(out.log_likelihood[1], case.run(first_two).log_likelihood[1])
+    out.mean.sum().backward()
+    assert all(p.grad.isfinite().all() for p in case.filter.parameters() if p.grad is not None)
+
+
+def test_float32(case):
+    single = copy.deepcopy(case.filter).float()
+    out = case.run(case.data.to(torch.float32), single)
+    assert {out.mean.dtype, out.cov.dtype, out.log_likelihood.dtype} == {torch.float32}
+    assert out.finite.all()
+    if not case.is_random:
+        assert_close(out.mean, case.run().mean, atol=1e-4)
+    with pytest.raises(ti.InputError, match=r"float64.*\.double\(\)"):
+        case.run(module=single)
+
+
+def test_state_dict_carries_everything(case):
+    with torch.no_grad():
+        for parameter in case.filter.parameters():
+            parameter.mul_(1.1)
+    file, fresh = io.BytesIO(), case.build()
+    torch.save(case.filter.state_dict(), file)
+    file.seek(0)
+    assert not torch.allclose(case.run(module=fresh).mean, case.run().mean)
+    fresh.load_state_dict(torch.load(file, weights_only=True))
+    assert_close(case.run(module=fresh).mean, case.run().mean)
+
+
+def test_randomness_comes_from_the_generator_or_the_global_seed(case):
+    state = torch.get_rng_state()
+    explicit = case.run()
+    assert torch.equal(torch.get_rng_state(), state)
+    torch.manual_seed(0)
+    assert_close(case.filter(*case.sequences(case.data), **case.data.context).mean, explicit.mean)
+
+
+def test_inference_mode_changes_nothing(case):
+    expected = case.run()
+    with torch.inference_mode():
+        assert_close(case.run(case.data[[0, 1, 2]], copy.deepcopy(case.filter)).mean, expected.mean)
+
+
+def test_gradients_match_finite_differences(case):
+    """With the random numbers fixed, every filter is smooth between the jumps of its discrete choices."""
+    weights = torch.randn(RUNS, STEPS, 2, dtype=torch.float64)
+
+    def objective():
+        out = case.run()
+        return (out.mean * weights).sum() + out.cov.sum() + out.log_likelihood.sum()
+
+    parameters = list(case.filter.parameters())
+    gradients = torch.autograd.grad(objective(), parameters, materialize_grads=True)
+    for parameter, gradient in zip(parameters, gradients, strict=True):
+        direction, values = torch.randn_like(parameter), []
+        with torch.no_grad():
+            start = parameter.clone()
+            for sign in (1, -1):
+                parameter.copy_(start + sign * 1e-6 * direction)
+                values.append(objective())
+            parameter.copy_(start)
+        assert_close((gradient * direction).sum(), (values[0] - values[1]) / 2e-6, atol=1e-4, rtol=1e-4)
+
+
+def test_an_outlier_of_a_thousand_deviations_gives_no_nan(case):
+    data = case.with_observations((0, 2), 1000.0).to(torch.float32)
+    out = case.run(data, copy.deepcopy(case.filter).float())
+    assert out.finite.all()
+    assert out.log_likelihood.isfinite().all()
