@@ -3,5 +3,5 @@ defaults:
   - _self_
   - override /system@_global_.system: none
 
-path: ???
+path: ""  # required. OmegaConf would not let ??? replace the null above.
 window: 100

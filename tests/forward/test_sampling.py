@@ -35,11 +35,11 @@ def test_converges_to_the_kalman_filter(make):
 
 def test_pf_matches_quadrature_under_heavy_tails():
     system = random_walk(sensor_noise=ti.StudentT(0.0, 0.5, df=1.5))
-    out = ti.PF(system, 200_000)(double([[[4.0]]]))
+    out = ti.PF(system, 200_000)(double([[[4.0]]] * 25))
     grid = np.linspace(-12, 12, 20_001)
     joint = stats.norm(0, 2**0.5).pdf(grid) * stats.t(1.5, grid, 0.5).pdf(4.0)
-    assert_close(out.mean, (grid * joint).sum() / joint.sum(), atol=0.03)
-    assert_close(out.log_likelihood, np.log(np.trapezoid(joint, grid)), atol=0.02)
+    assert_close(out.mean.mean(), (grid * joint).sum() / joint.sum(), atol=0.015)
+    assert_close(out.log_likelihood.mean(), np.log(np.trapezoid(joint, grid)), atol=0.01)
 
 
 @pytest.mark.parametrize("resampler", [Systematic(), Soft(0.5), ti.resampling.OptimalTransport()])

@@ -11,7 +11,7 @@ import torch
 from torchinv.core.errors import InputError, require_count
 from torchinv.core.filter import InverseFilter
 from torchinv.data.columns import Columns
-from torchinv.training.building import as_dtype, build_inverse, needs_system
+from torchinv.training.building import as_dtype, build_inverse, call, needs_system
 from torchinv.training.checkpoint import read_checkpoint
 
 INHERITED = ("system", "forward", "inverse", "data", "seed", "dtype")
@@ -37,15 +37,13 @@ class Settings:
 
     @property
     def columns(self) -> Columns:
-        try:
-            return Columns(**self["data"]["columns"])
-        except TypeError as error:
-            raise InputError(f"data.columns: {error}.") from error
+        columns: Columns = call(Columns, self["data"]["columns"], "data.columns")
+        return columns
 
     def path(self, key: str) -> Path:
         value = _lookup(self.config, key.split("."))
         if value in (None, ""):
-            raise InputError(f"{key} must be a path.")
+            raise InputError(f"Give {key}=PATH.")
         return Path(str(value))
 
 

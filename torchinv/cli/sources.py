@@ -55,5 +55,8 @@ def read_for(inverse: InverseFilter, path: Path, columns: Columns) -> Log:
     log = read_log(path, columns, first_dt=dt)
     for role, size in {"x": inverse.space.dim, "a": inverse.action_dim, "u": inverse.input_dim}.items():
         if len(names := log.columns.names(role)) != size:
-            raise InputError(f"The filter takes {size} components of {role}, but {path} has {len(names)}: {names}.")
+            raise InputError(
+                f"The filter takes {size} components of {role}, but {path} has {len(names)}: {names}. "
+                f"Name the right ones in data.columns.{role}."
+            )
     return log

@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import torch
 from lightning import seed_everything
@@ -12,13 +12,12 @@ from torchinv.cli.settings import Settings
 from torchinv.cli.sources import build_system, logged_splits, simulated_split
 from torchinv.core.errors import InputError
 from torchinv.core.filter import InverseFilter
-from torchinv.data.columns import Columns
-from torchinv.data.logs import read_log
+from torchinv.data.logs import read_logs
 from torchinv.data.windows import Splits, splits_by_run
 from torchinv.learned.base import LearnedFilter
 from torchinv.systems.system import System
 from torchinv.systems.trajectories import Trajectories
-from torchinv.training.building import build, build_inverse, needs_system
+from torchinv.training.building import build, build_inverse, call, needs_system
 from torchinv.training.checkpoint import load
 from torchinv.training.data_module import RunsDataModule
 from torchinv.training.fitting import build_trainer
@@ -35,10 +34,10 @@ def run(settings: Settings) -> None:
             "inverse=dpf or inverse=denkf."
         )
     folder = output_folder(settings)
-    system, loss = build_system(settings), Loss(**settings["loss"])
-    splits, columns, whole_runs = _load(settings)
+    system, loss = build_system(settings), call(Loss, settings["loss"], "loss")
+    splits, whole_runs = _load(settings)
     _check_labels(loss, splits)
-    settings = _completed(settings, splits.train, columns, system)
+    settings = _completed(settings, splits.train, system)
 
     seed_everything(settings.seed, verbose=False)
     inverse = build_inverse(settings.config)
@@ -69,22 +68,13 @@ def run(settings: Settings) -> None:
     print(f"Saved best.ckpt, last.ckpt and metrics.json in {folder}")
 
 
-def _load(settings: Settings) -> tuple[Splits, Columns, bool]:
-    """The splits, the columns that a log of such runs has, and whether the splits hold whole runs."""
+def _load(settings: Settings) -> tuple[Splits, bool]:
+    """The splits, and whether they hold whole runs."""
+    columns = replace(settings.columns, y=[])
     if settings["data"]["path"] is None:
-        splits = Splits(*(simulated_split(settings, name) for name in Splits._fields))
-        sizes = {
-            "x": splits.train.x.shape[-1],
-            "a": splits.train.a.shape[-1],
-            "xhat": splits.train.x.shape[-1],
-        }
-        return (
-            splits,
-            settings.columns.resolved([f"{r}{i}" for r, size in sizes.items() for i in range(size)]),
-            True,
-        )
-    log = read_log(settings.path("data.path"), replace(settings.columns, y=[]))
-    return logged_splits(settings, log.data), log.columns, splits_by_run(log.data)
+        return Splits(*(simulated_split(settings, name) for name in Splits._fields)), True
+    data = read_logs(settings.path("data.path"), columns)
+    return logged_splits(settings, data), splits_by_run(data)
 
 
 def _check_labels(loss: Loss, splits: Splits) -> None:
@@ -101,7 +91,7 @@ def _check_labels(loss: Loss, splits: Splits) -> None:
             )
 
 
-def _completed(settings: Settings, data: Trajectories, columns: Columns, system: System | None) -> Settings:
+def _completed(settings: Settings, data: Trajectories, system: System | None) -> Settings:
     """Add what was read off the data, so that a checkpoint can rebuild the filter without them."""
     inverse = settings["inverse"] | {
         "state_dim": data.x.shape[-1],
@@ -112,7 +102,7 @@ def _completed(settings: Settings, data: Trajectories, columns: Columns, system:
         for key, space in {"angles": system.space, "action_angles": system.action.space}.items():
             inverse[key] = inverse.get(key) or list(space.angles)
     path = settings["data"]["path"] and str(settings.path("data.path").resolve())
-    data_config = settings["data"] | {"columns": asdict(columns), "path": path}
+    data_config = settings["data"] | {"path": path}
     return replace(settings, config=settings.config | {"inverse": inverse, "data": data_config})
 
 

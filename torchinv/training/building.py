@@ -30,13 +30,21 @@ def build(spec: Any, offers: Mapping[str, Any] | None = None, *, trust: bool = T
     if name is None:
         return arguments or None  # an empty mapping is how a config group says "none"
     target = locate(name, trust)
-    signature = inspect.signature(target)
-    arguments = {key: value for key, value in (offers or {}).items() if key in signature.parameters} | arguments
+    wanted = inspect.signature(target).parameters
+    arguments = {key: value for key, value in (offers or {}).items() if key in wanted} | arguments
+    return partial(_deferred, target, arguments, name) if deferred else call(target, arguments, name)
+
+
+def call(target: Callable[..., Any], arguments: Mapping[str, Any], name: str) -> Any:
+    """Call `target` with a section of a config, in which a wrong key or type is the user's mistake."""
     try:
-        signature.bind_partial(**arguments)
-        return partial(target, **arguments) if deferred else target(**arguments)
+        return target(**arguments)
     except TypeError as error:
         raise InputError(f"Cannot build {name}: {error}.") from error
+
+
+def _deferred(target: Callable[..., Any], arguments: Mapping[str, Any], name: str, *leading: Any) -> Any:
+    return call(partial(target, *leading), arguments, name)
 
 
 def locate(name: Any, trust: bool) -> Callable[..., Any]:

@@ -17,7 +17,7 @@ WEIGHTS_PREFIX = "filter."
 
 
 class Checkpoint(NamedTuple):
-    config: dict[str, Any]  # the resolved config of the training run, with sizes and columns spelled out
+    config: dict[str, Any]  # the resolved config of the training run, plus the sizes of x, a and u
     weights: dict[str, Tensor]
 
     def rebuild(self, trust: bool) -> InverseFilter:

@@ -10,7 +10,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor
 
-from torchinv.core.errors import DivergenceError, require_positive
+from torchinv.core.errors import DivergenceError, require_fraction, require_positive
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import InverseFilter
 from torchinv.systems.trajectories import Trajectories
@@ -32,9 +32,10 @@ class FilterTask(LightningModule):
         self.filter, self.loss, self.config = inverse, loss, config
         self.register_buffer("scale", scale)
         self.lr = require_positive("optimizer.lr", config["optimizer"]["lr"])
+        self.weight_decay = require_fraction("optimizer.weight_decay", config["optimizer"]["weight_decay"])
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
-        optimizer = torch.optim.AdamW(self.parameters(), self.lr, weight_decay=self.config["optimizer"]["weight_decay"])
+        optimizer = torch.optim.AdamW(self.parameters(), self.lr, weight_decay=self.weight_decay)
         total = self.trainer.estimated_stepping_batches
 
         def rate(step: int) -> float:
@@ -66,7 +67,7 @@ class FilterTask(LightningModule):
         for name, value in scores.items():
             self.log(f"val/{name}", value, batch_size=len(batch), prog_bar=name == "rmse")
         if isinstance(self.logger, TensorBoardLogger):
-            names = self.config["data"]["columns"]["x"]
+            names = self.config["data"]["columns"]["x"] or [f"x{index}" for index in range(batch.x.shape[-1])]
             self.logger.experiment.add_figure("val/run", run_figure(estimate, batch, names), self.global_step)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
