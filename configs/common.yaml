@@ -1,5 +1,6 @@
 # What all four commands share. Each command's file adds its own keys.
 defaults:
+  - _self_
   - system: growth
   - forward: enkf
   - inverse: dpf
@@ -10,7 +11,6 @@ defaults:
   - loss: mixed
   - trainer: default
   - data: simulated
-  - _self_
   - override /hydra/hydra_logging: none
   - override /hydra/job_logging: none
 
@@ -19,7 +19,7 @@ dtype: float32
 overwrite: false
 
 optimizer:
-  lr: 5.0e-3
+  lr: 2.0e-2
   weight_decay: 0.01
 
 # The commands write their own outputs, once they have checked the paths.

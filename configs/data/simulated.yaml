@@ -1,6 +1,6 @@
 # Training draws random windows. Validation and test use whole runs.
 window: 50
-batch_size: 32
+batch_size: 48
 batches_per_epoch: 100
 groups: {}  # named lists of state components, each of which gets its own RMSE
 

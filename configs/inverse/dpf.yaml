@@ -1,7 +1,7 @@
 # The sizes of x, a and u are read off the data.
 _target_: torchinv.DifferentiableInversePF
 particles: 100
-training_particles: 24
+training_particles: 16
 latent_dim: 3
 memory_dim: 64
 proposal: ${proposal}
