@@ -22,6 +22,19 @@ optimizer:
   lr: 2.0e-2
   weight_decay: 0.01
 
+# These stand here, and not in data/, so that a large system's config can lower them.
+data:
+  train_runs: 10000
+  val_runs: 500
+  test_runs: 1000
+
+# The known-model filters in the table that ends a training. They are left out with system=none.
+baselines:
+  - {_target_: torchinv.InverseEKF}
+  - {_target_: torchinv.InverseEnKF, members: 50}
+  - {_target_: torchinv.InversePF, particles: 50, assumed: "${assumed}"}
+  - {_target_: torchinv.InversePF, particles: 50, assumed: "${forward}"}
+
 # The commands write their own outputs, once they have checked the paths.
 hydra:
   output_subdir: null

@@ -5,6 +5,12 @@ defaults:
   - override inverse: ipf
   - override resampler: multinomial
 
+# Lists of forward and inverse choices, or mappings from a label to a choice or to a _target_ mapping.
+# They take the place of the single forward and inverse.
+attackers: null
+defenders: null
+bounds: true
+
 checkpoint: null
 trust: false
 output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}

@@ -11,7 +11,7 @@ from helpers import assert_close, seeded
 from torch import nn
 
 import torchinv as ti
-from torchinv.resampling import OptimalTransport, Soft, Systematic
+from torchinv.resampling import OptimalTransport, Regularised, Soft, Systematic
 
 RUNS, STEPS = 3, 6
 
@@ -27,6 +27,7 @@ def learned(cls, **options):
     return make
 
 
+KALMAN_TYPE = ["SOEKF", "DEKF", "OneStepEKF", "OneStepSOEKF", "UKF", "CKF", "QKF", "CQKF"]
 FILTERS = {
     "KF": ti.KF,
     "EKF": ti.EKF,
@@ -34,6 +35,32 @@ FILTERS = {
     "PF-ess": partial(ti.PF, particles=12, resampler=Systematic(), ess_threshold=0.6),
     "PF-ot": partial(ti.PF, particles=12, resampler=OptimalTransport()),
     "EnKF": partial(ti.EnKF, members=12),
+    **{name: getattr(ti, name) for name in KALMAN_TYPE},
+    **{f"Inverse{name}": getattr(ti, f"Inverse{name}") for name in KALMAN_TYPE},
+    "GSEKF": partial(ti.GSEKF, components=2),
+    "GPF": partial(ti.GPF, particles=30),
+    "GPF-reuse": partial(ti.GPF, particles=30, reuse_particles=True),
+    "GSPF": partial(ti.GSPF, components=2, particles=30),
+    "UKF-correntropy": partial(ti.UKF, correntropy=ti.Correntropy(2.0)),
+    "CKF-mixture": partial(ti.CKF, correntropy=ti.MixtureCorrentropy()),
+    "EnKF-correntropy": partial(ti.EnKF, members=12, correntropy=ti.Correntropy(2.0)),
+    "EnKF-deterministic": partial(ti.EnKF, members=6, deterministic=True, inflation=1.1, localisation=2.0),
+    "InverseEKF-correntropy": partial(ti.InverseEKF, correntropy=ti.Correntropy(2.0)),
+    "InverseCKF-mixture": partial(ti.InverseCKF, correntropy=ti.MixtureCorrentropy()),
+    "InverseGSEKF": partial(ti.InverseGSEKF, components=2),
+    "InverseGPF": partial(ti.InverseGPF, particles=30),
+    "InverseGPF-reuse": partial(ti.InverseGPF, particles=30, reuse_particles=True),
+    "InverseGSPF": partial(ti.InverseGSPF, components=2, particles=30),
+    "InversePF-guided": partial(ti.InversePF, particles=12, guided=True),
+    "InversePF-EnKF-guided": lambda system: ti.InversePF(system, ti.EnKF(system, 6), 8, guided=True),
+    "InversePF-auxiliary": partial(ti.InversePF, particles=12, auxiliary=True),
+    "InversePF-regularised": partial(ti.InversePF, particles=30, resampler=Regularised()),
+    "InverseEnKF-deterministic": partial(ti.InverseEnKF, members=6, deterministic=True, localisation=2.0),
+    "InverseEnKF-correntropy": partial(ti.InverseEnKF, members=12, correntropy=ti.Correntropy(2.0)),
+    "UKF-continuous": ti.UKF,
+    "InverseUKF-continuous": ti.InverseUKF,
+    "EKF-non-additive": ti.EKF,
+    "InverseEKF-non-additive": ti.InverseEKF,
     "InverseKF": ti.InverseKF,
     "InverseEKF": ti.InverseEKF,
     "InversePF": partial(ti.InversePF, particles=12),
@@ -49,25 +76,30 @@ FILTERS = {
 LINEAR_ONLY = {"KF", "InverseKF"}
 
 
-def make_system(bend):
+def make_system(bend, name=""):
     """Uses the time, the step length, an input and a learnable number in every part."""
 
     def f(x, u, dt, k, pull):
         return x + dt * (u - pull * x.flip(-1) + bend * x.sin()) + 0.1 * k.cos()
 
+    def f_of_noise(x, u, dt, k, pull, w):
+        return f(x, u, dt, k, pull) + w * (1 + 0.2 * x.cos())
+
     def h(x, t):
         return x + bend * x.flip(-1).tanh() + 0.1 * t
 
     return ti.System(
-        f,
+        f_of_noise if "non-additive" in name else f,
         h,
-        lambda xhat: xhat + bend * xhat.sin(),
+        lambda xhat, cov: xhat + bend * xhat.sin() + 0.2 * cov[..., 0],
         process_noise=nn.Parameter(torch.tensor([[0.3, 0.1], [0.1, 0.2]])),
         sensor_noise=nn.Parameter(torch.tensor(0.5)),
         action_noise=nn.Parameter(torch.tensor([0.4, 0.6])),
         prior=ti.Gaussian(nn.Parameter(torch.tensor([0.5, -0.5])), 1.0),
         constants={"pull": nn.Parameter(torch.tensor(0.3))},
         input_dim=1,
+        substeps=1 if "continuous" in name else None,
+        grid=ti.Grid([0, 1], [0, 1], [0, 1]),
     )
 
 
@@ -83,7 +115,7 @@ class Case:
             self.filter.fit_scaling(self.data)
 
     def build(self):
-        return FILTERS[self.name](make_system(0.0 if self.name in LINEAR_ONLY else 0.3).double())
+        return FILTERS[self.name](make_system(0.0 if self.name in LINEAR_ONLY else 0.3, self.name).double())
 
     def sequences(self, data):
         return (data.y,) if self.observed == "y" else (data.x, data.a)
@@ -144,6 +176,12 @@ def test_runs_do_not_affect_each_other(case):
     changed, plain = case.run(case.with_observations((0, slice(None), 0), 1.5)), case.run()
     assert not torch.allclose(changed.mean[0], plain.mean[0])
     assert_close(changed.mean[1:], plain.mean[1:], atol=1e-7)
+
+
+def test_a_step_refuses_data_of_another_batch_shape(case):
+    at = ti.Step(1, u=case.data.u[:, 0])
+    with pytest.raises(ti.InputError, match=r"batch shape \(3,\)"):
+        case.filter.step(case.filter.init(RUNS), *(s[:, :1] for s in case.sequences(case.data)), at)
 
 
 def test_estimates_are_causal(case):

@@ -5,6 +5,7 @@ Counter-Adversarial Systems*, PhD thesis, IIT Delhi, 2025. Docstrings call it "t
 """
 
 from torchinv import learned, metrics, resampling, systems
+from torchinv.core.correntropy import Correntropy, MixtureCorrentropy
 from torchinv.core.errors import ConvergenceWarning, DivergenceError, DivergenceWarning, InputError
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import InverseFilter
@@ -12,26 +13,49 @@ from torchinv.core.step import Step
 from torchinv.data.columns import Columns
 from torchinv.data.logs import read_logs
 from torchinv.forward.base import ForwardFilter
+from torchinv.forward.dithered import DEKF
 from torchinv.forward.ensemble import EnKF
-from torchinv.forward.kalman import EKF, KF
-from torchinv.forward.particle import PF
+from torchinv.forward.gaussian_sum import GSEKF, GSPF
+from torchinv.forward.kalman import EKF, KF, SOEKF
+from torchinv.forward.one_step import OneStepEKF, OneStepSOEKF
+from torchinv.forward.particle import GPF, PF
+from torchinv.forward.sigma_point import CKF, CQKF, QKF, UKF
 from torchinv.inverse.ensemble import InverseEnKF
-from torchinv.inverse.kalman import InverseEKF, InverseKF
-from torchinv.inverse.particle import InversePF
+from torchinv.inverse.gaussian_sum import InverseGSEKF, InverseGSPF
+from torchinv.inverse.kalman import InverseDEKF, InverseEKF, InverseKF, InverseSOEKF
+from torchinv.inverse.one_step import InverseOneStepEKF, InverseOneStepSOEKF
+from torchinv.inverse.particle import InverseGPF, InversePF
+from torchinv.inverse.sigma_point import InverseCKF, InverseCQKF, InverseQKF, InverseUKF
 from torchinv.learned.ensemble import DifferentiableInverseEnKF
 from torchinv.learned.particle import DifferentiableInversePF
-from torchinv.systems.distributions import Gaussian, Laplace, Mixture, StudentT, Uniform
+from torchinv.systems.complex import ComplexGaussian, ComplexSystem
+from torchinv.systems.composite import Independent, Mixture
+from torchinv.systems.distributions import Gaussian
+from torchinv.systems.grid import Grid
+from torchinv.systems.non_gaussian import Laplace, StudentT, Uniform
 from torchinv.systems.simulation import simulate
 from torchinv.systems.system import System
 from torchinv.systems.trajectories import Trajectories
 from torchinv.training.checkpoint import load
 
 __all__ = [
+    "CKF",
+    "CQKF",
+    "DEKF",
     "EKF",
+    "GPF",
+    "GSEKF",
+    "GSPF",
     "KF",
     "PF",
+    "QKF",
+    "SOEKF",
+    "UKF",
     "Columns",
+    "ComplexGaussian",
+    "ComplexSystem",
     "ConvergenceWarning",
+    "Correntropy",
     "DifferentiableInverseEnKF",
     "DifferentiableInversePF",
     "DivergenceError",
@@ -40,14 +64,30 @@ __all__ = [
     "Estimate",
     "ForwardFilter",
     "Gaussian",
+    "Grid",
+    "Independent",
     "InputError",
+    "InverseCKF",
+    "InverseCQKF",
+    "InverseDEKF",
     "InverseEKF",
     "InverseEnKF",
     "InverseFilter",
+    "InverseGPF",
+    "InverseGSEKF",
+    "InverseGSPF",
     "InverseKF",
+    "InverseOneStepEKF",
+    "InverseOneStepSOEKF",
     "InversePF",
+    "InverseQKF",
+    "InverseSOEKF",
+    "InverseUKF",
     "Laplace",
     "Mixture",
+    "MixtureCorrentropy",
+    "OneStepEKF",
+    "OneStepSOEKF",
     "Step",
     "StudentT",
     "System",

@@ -1,1 +1,2 @@
-_target_: torchinv.EKF
+defaults:
+  - /forward/ekf@_here_

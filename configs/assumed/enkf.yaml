@@ -1,3 +1,2 @@
-_target_: torchinv.EnKF
-members: 25
-sampled_gain: null
+defaults:
+  - /forward/enkf@_here_

@@ -1,1 +1,2 @@
-_target_: torchinv.KF
+defaults:
+  - /forward/kf@_here_

@@ -1,4 +1,2 @@
-_target_: torchinv.PF
-particles: 25
-resampler: {_target_: torchinv.resampling.Multinomial}
-ess_threshold: 1.0
+defaults:
+  - /forward/pf@_here_

@@ -2,12 +2,10 @@
 window: 50
 batch_size: 48
 batches_per_epoch: 100
+components: null  # the state components to score; all by default
 groups: {}  # named lists of state components, each of which gets its own RMSE
 
 # Simulation, while path is null
-train_runs: 10000
-val_runs: 500
-test_runs: 1000
 steps: null  # the system's horizon
 
 # Logs

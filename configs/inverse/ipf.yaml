@@ -3,3 +3,7 @@ assumed: ${assumed}
 particles: 100
 resampler: ${resampler}
 ess_threshold: 1.0
+guided: false
+auxiliary: false
+threshold: null
+max_redraws: 10

@@ -62,7 +62,7 @@ def test_an_attacker_with_a_wrong_model_is_tracked_credibly():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda s: ti.InverseEKF(s, ti.PF(s)), "can assume a KF or an EKF, not PF. InversePF"),
+        (lambda s: ti.InverseEKF(s, ti.PF(s)), "can assume a KF, EKF.*not PF. InversePF"),
         (lambda s: ti.InverseKF(random_walk(g=torch.square)), "needs a linear g"),
         (lambda s: ti.InverseKF(ti.systems.Growth()), "InverseKF needs a linear f"),
         (lambda s: ti.InversePF(s, ti.InverseKF(s)), "must be a forward filter"),

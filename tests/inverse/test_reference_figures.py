@@ -1,6 +1,7 @@
 """RMSE figures from an independent NumPy transcription of the thesis.
 
-They are Monte Carlo results themselves, so each comparison allows for the error of both sides.
+They are Monte Carlo results themselves, so each comparison allows for the error of both sides. Van der
+Pol's errors are heavy-tailed, and 100 runs underestimate their own spread, so the tests take at least 400.
 """
 
 from functools import partial
@@ -21,12 +22,12 @@ ROWS = {
 }
 
 
-def assert_within_error(name, mean, truth, printed):
+def assert_within_error(name, mean, truth, printed, reference_runs):
     per_run = (mean - truth).square().sum(-1).mean(1)
     rmse = per_run.mean().sqrt()
     standard_error = per_run.std() / len(per_run) ** 0.5 / (2 * rmse)
     rounding = 0.5 * 10 ** -len(printed.rpartition(".")[2])
-    margin = 3 * 2**0.5 * standard_error + rounding
+    margin = 3 * standard_error * (1 + len(per_run) / reference_runs) ** 0.5 + rounding
     bounds = [float(value) for value in printed.split()]
     print(f"{name}: {rmse:.3f} +- {standard_error:.3f}, reference {printed}")
     assert min(bounds) - margin <= rmse <= max(bounds) + margin, name
@@ -38,8 +39,8 @@ def assert_within_error(name, mean, truth, printed):
 def test_row(row):
     make_system, attacker, runs, particles, members, figures = ROWS[row]
     system = make_system()
-    data = ti.simulate(system, attacker(system), runs, seed=0)
-    assert_within_error(f"{row}, forward", data.xhat, data.x, figures[0])
+    data = ti.simulate(system, attacker(system), max(runs, 400), seed=0)
+    assert_within_error(f"{row}, forward", data.xhat, data.x, figures[0], runs)
     assumed = ti.EKF(system, prior=system.inverse_prior)
     inverses = (
         ti.InverseEKF(system, assumed),
@@ -47,4 +48,4 @@ def test_row(row):
         ti.InverseEnKF(system, None, members),
     )
     for inverse, figure in zip(inverses, figures[1:], strict=True):
-        assert_within_error(f"{row}, {type(inverse).__name__}", inverse(data.x, data.a).mean, data.xhat, figure)
+        assert_within_error(f"{row}, {type(inverse).__name__}", inverse(data.x, data.a).mean, data.xhat, figure, runs)

@@ -24,6 +24,7 @@ from torchinv.core.errors import DivergenceError, InputError
 PACKAGE = Path(__file__).parents[1]
 # A wheel has the configs inside the package, and a checkout beside it.
 CONFIGS = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
+LINEUPS = {"forward": "attackers", "inverse": "defenders"}
 PATH_KEYS = ("output_dir", "output", "input", "checkpoint", "data.path")
 
 
@@ -38,7 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         print(command_help(command, CONFIGS))
     else:
         try:
-            _launch(command, _prepared(rest))
+            _launch(command, _prepared(command, rest))
         except (InputError, DivergenceError, OSError, HydraException, OmegaConfBaseException) as error:
             sys.exit(f"error: {_describe(error, command)}")
 
@@ -68,8 +69,11 @@ def _key(override: str) -> str:
     return override.partition("=")[0].lstrip("+~")
 
 
-def _prepared(arguments: list[str]) -> list[str]:
-    """Quote paths, which Hydra's grammar would parse, and let data.path imply data=logs."""
+def _prepared(command: str, arguments: list[str]) -> list[str]:
+    """Quote paths, which Hydra's grammar would parse, and spell out the two shorthands.
+
+    data.path implies data=logs. In evaluate, forward=a,b and inverse=a,b list the attackers and defenders.
+    """
     keys = {_key(argument) for argument in arguments}
     prepared = ["data=logs"] if "data.path" in keys and not keys & {"data", "experiment", "checkpoint"} else []
     sweeping = bool(keys & {"-m", "--multirun"})
@@ -78,6 +82,8 @@ def _prepared(arguments: list[str]) -> list[str]:
         is_plain_path = key in PATH_KEYS and value not in ("", "null") and value[0] not in "'\"" and "${" not in value
         if is_plain_path and not sweeping:
             argument = f"{key}={QuotedString(str(Path(value).expanduser()), Quote.single).with_quotes()}"
+        elif command == "evaluate" and key in LINEUPS and "," in value and not sweeping:
+            argument = f"{LINEUPS[key]}=[{value.strip('[]')}]"
         prepared.append(argument)
     # Hydra needs its overrides in one block, so flags go after them.
     flags_start = next((i for i, argument in enumerate(prepared) if argument.startswith("-")), len(prepared))

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import torch
 
-from torchinv.cli.results import output_file
+from torchinv.cli.outputs import output_file
 from torchinv.cli.settings import Settings, inverse_filter
 from torchinv.cli.sources import read_for
 from torchinv.core.errors import DivergenceError

@@ -1,6 +1,6 @@
 """torchinv simulate"""
 
-from torchinv.cli.results import output_file
+from torchinv.cli.outputs import output_file
 from torchinv.cli.settings import Settings
 from torchinv.cli.sources import simulated
 from torchinv.data.writing import write_runs

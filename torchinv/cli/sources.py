@@ -1,6 +1,7 @@
 """Where a command's runs come from: a simulation or logs."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from torchinv.core.filter import InverseFilter
 from torchinv.data.columns import Columns
 from torchinv.data.logs import Log, read_log
 from torchinv.data.windows import Splits, split
+from torchinv.forward.base import ForwardFilter
 from torchinv.inverse.base import ModelInverseFilter
 from torchinv.learned.base import LearnedFilter
 from torchinv.systems.simulation import simulate
@@ -25,19 +27,32 @@ def build_system(settings: Settings) -> System | None:
     return None if system is None else system.to(settings.dtype)
 
 
-def simulated(settings: Settings, runs: int, steps: int | None, seed: int) -> Trajectories:
+def required_system(settings: Settings) -> System:
     system = build_system(settings)
     if system is None:
         raise InputError("There is nothing to simulate with system=none. Choose a system, or give data.path=.")
-    attacker = build(settings["forward"], {"system": system}, trust=settings.trust or "forward" in settings.typed)
-    return simulate(system, attacker.to(settings.dtype), runs, steps, seed)
+    return system
 
 
-def simulated_split(settings: Settings, name: str) -> Trajectories:
-    """Each split has its own random stream, so the test runs do not depend on the number of training runs."""
+def build_attacker(settings: Settings, system: System, spec: dict[str, Any] | None = None) -> ForwardFilter:
+    """The attacker that `spec` describes, by default the `forward` setting."""
+    trust = settings.trust or spec is not None or "forward" in settings.typed
+    attacker = build(spec or settings["forward"], {"system": system}, trust=trust)
+    if not isinstance(attacker, ForwardFilter):
+        raise InputError(f"An attacker must be a forward filter, got {type(attacker).__name__}.")
+    return attacker.to(settings.dtype)
+
+
+def simulated(settings: Settings, runs: int, steps: int | None, seed: int) -> Trajectories:
+    system = required_system(settings)
+    return simulate(system, build_attacker(settings, system), runs, steps, seed)
+
+
+def split_plan(settings: Settings, name: str) -> tuple[int, int | None, int]:
+    """A split's runs, steps and seed. With a seed each, the test runs do not depend on the number of others."""
     stream = np.random.SeedSequence([settings.seed, Splits._fields.index(name)])
     runs = require_count(f"data.{name}_runs", settings["data"][f"{name}_runs"])
-    return simulated(settings, runs, settings["data"]["steps"], int(stream.generate_state(1)[0]))
+    return runs, settings["data"]["steps"], int(stream.generate_state(1)[0])
 
 
 def logged_splits(settings: Settings, data: Trajectories) -> Splits:

@@ -7,9 +7,11 @@ from dataclasses import replace
 import torch
 from lightning import seed_everything
 
-from torchinv.cli.results import output_folder, report, write_config
+from torchinv.cli.comparison import contest, label
+from torchinv.cli.outputs import output_folder, write_config
+from torchinv.cli.results import print_tables, write_metrics
 from torchinv.cli.settings import Settings
-from torchinv.cli.sources import build_system, logged_splits, simulated_split
+from torchinv.cli.sources import build_system, logged_splits, simulated, split_plan
 from torchinv.core.errors import InputError
 from torchinv.core.filter import InverseFilter
 from torchinv.data.logs import read_logs
@@ -22,8 +24,8 @@ from torchinv.training.checkpoint import load
 from torchinv.training.data_module import RunsDataModule
 from torchinv.training.fitting import build_trainer
 from torchinv.training.losses import Loss, error_scale
-from torchinv.training.scoring import accuracy, is_labelled, run_filter
-from torchinv.training.task import FilterTask
+from torchinv.training.scoring import Scorer, is_labelled, run_filter
+from torchinv.training.task import FilterTask, tracked
 
 
 def run(settings: Settings) -> None:
@@ -44,9 +46,9 @@ def run(settings: Settings) -> None:
     if isinstance(inverse, LearnedFilter):
         inverse.fit_scaling(splits.train)
     # Whatever can be wrong with the final table should show now, and not after the training.
-    accuracy(splits.test.x, splits.test, inverse.space.angles, settings["data"]["groups"])
+    scorer = Scorer(inverse.space, settings["data"])
     baselines = _baselines(settings, system, splits.test) if system and whole_runs else []
-    task = FilterTask(inverse, loss, error_scale(splits.train, inverse.space), settings.config)
+    task = FilterTask(inverse, loss, scorer, error_scale(splits.train, inverse.space), settings.config)
     data = RunsDataModule(splits, *(settings["data"][key] for key in ("window", "batch_size", "batches_per_epoch")))
     trainer = build_trainer(settings.config, folder)
 
@@ -60,9 +62,13 @@ def run(settings: Settings) -> None:
     if "val/loss" not in trainer.callback_metrics:
         raise InputError("Training ended before any validation, so nothing was saved. Check the trainer settings.")
 
-    metrics = report([load(folder / "best.ckpt", trust=True), *baselines], splits.test, settings, folder)
+    defenders = {label(module): module for module in (load(folder / "best.ckpt", trust=True), *baselines)}
+    attacker = "logged" if settings["data"]["path"] else settings["forward"]["_target_"].rpartition(".")[2]
+    contests = {attacker: contest(defenders, splits.test, scorer, settings.seed)}
+    write_metrics(folder, contests)
+    print_tables(contests)
     for logger in trainer.loggers:
-        scores = metrics["filters"][metrics["filter"]]
+        scores = tracked(contests[attacker].defenders[label(inverse)].scores)
         logger.log_metrics({f"test/{name}": value for name, value in scores.items()}, trainer.global_step)
         logger.finalize("success")
     print(f"Saved best.ckpt, last.ckpt and metrics.json in {folder}")
@@ -72,7 +78,7 @@ def _load(settings: Settings) -> tuple[Splits, bool]:
     """The splits, and whether they hold whole runs."""
     columns = replace(settings.columns, y=[])
     if settings["data"]["path"] is None:
-        return Splits(*(simulated_split(settings, name) for name in Splits._fields)), True
+        return Splits(*(simulated(settings, *split_plan(settings, name)) for name in Splits._fields)), True
     data = read_logs(settings.path("data.path"), columns)
     return logged_splits(settings, data), splits_by_run(data)
 

@@ -1,6 +1,7 @@
 """The text of `--help`."""
 
 from pathlib import Path
+from textwrap import fill
 
 OVERVIEW = """\
 usage: torchinv COMMAND [key=value ...]
@@ -8,7 +9,7 @@ usage: torchinv COMMAND [key=value ...]
 Estimate what an attacker's tracking filter believes, from your own state x and its actions a.
 
   train      train a learned inverse filter, on simulated runs or on logs
-  evaluate   score a known-model filter or a checkpoint
+  evaluate   compare known-model filters and checkpoints
   simulate   write simulated runs to a CSV file
   predict    estimate the attacker's belief for each row of a log
 
@@ -29,16 +30,19 @@ Train a learned inverse filter, then compare it with the known-model filters on 
   trainer.max_epochs=N   an epoch is data.batches_per_epoch batches
   optimizer.lr=RATE      peak learning rate""",
     "evaluate": """\
-Score an inverse filter against the attacker's estimates.
+Score inverse filters against attackers, all on the same runs.
 
   torchinv evaluate system=growth forward=ekf inverse=ipf assumed=ekf output_dir=DIR
+  torchinv evaluate system=lorenz63 forward=ekf,ukf inverse=iekf,iukf,ipf data.test_runs=50
   torchinv evaluate checkpoint=DIR/best.ckpt forward=pf
   torchinv evaluate checkpoint=DIR/best.ckpt data.path=FOLDER
 
   checkpoint=FILE        a trained filter, by default scored on the test runs of its training
-  output_dir=DIR         gets metrics.json and config.yaml
+  output_dir=DIR         gets metrics.json, errors.png and config.yaml
   data.path=PATH         score on every run of a log or a folder of logs
   data.test_runs=N       number of simulated runs
+  data.components=[..]   score only these components of the state
+  bounds=false           skip the Cramer-Rao bounds
   trust=true             allow a checkpoint that names classes outside torchinv""",
     "simulate": """\
 Simulate a system and an attacker, and write the columns run, k, x0.., a0.., xhat0.., y0..
@@ -92,6 +96,9 @@ GROUPS_SHOWN = {
 def command_help(command: str, configs: Path) -> str:
     lines = [f"usage: torchinv {command} [key=value ...]", "", COMMANDS[command], SHARED, "", "Choices:"]
     for group in GROUPS_SHOWN[command]:
-        choices = "|".join(sorted(file.stem for file in (configs / group).glob("*.yaml")))
-        lines += [f"  {group}={choices}", f"      {GROUPS[group]}"]
+        choices = ", ".join(sorted(file.stem for file in (configs / group).glob("*.yaml")))
+        lines += [
+            f"  {group + '=':<13}{GROUPS[group]}",
+            fill(choices, 100, initial_indent=" " * 15, subsequent_indent=" " * 15),
+        ]
     return "\n".join(lines)

@@ -2,12 +2,19 @@
 
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from torchinv.core.errors import InputError, require_count
+from torchinv.core.correntropy import Robustness, checked_robustness
+from torchinv.core.errors import InputError, require_count, require_positive
 from torchinv.core.estimate import Estimate
-from torchinv.core.linalg import symmetrise, whitener
+from torchinv.core.linalg import Whitener, diagonal, sandwich, symmetrise, whitener
+from torchinv.core.module import Module
 from torchinv.core.space import Space
+
+# Too few members give a covariance of low rank. With little noise, this relative ridge spreads the misfit
+# over all components, where the Cholesky order would put it on the last ones.
+RANK_RIDGE = 1e-9
 
 
 class Ensemble(NamedTuple):
@@ -21,21 +28,14 @@ class Forecast(NamedTuple):
     values: Tensor  # (*batch, M, m), without noise
     noise: Tensor  # (*batch, M, m), one zero-mean draw per member
     noise_cov: Tensor  # (*batch, m, m)
-    space: Space
-
-
-def checked_members(members: int, sampled_gain: bool | None, observed_dim: int) -> int:
-    members = require_count("members", members, minimum=2)
-    if sampled_gain and members <= observed_dim + 1:
-        raise InputError(
-            f"With sampled_gain=True, {members} members would collapse onto one point when observing "
-            f"{observed_dim} components. Use more members, or sampled_gain=False."
-        )
-    return members
 
 
 def sample_cov(offsets: Tensor, other_offsets: Tensor) -> Tensor:
     return offsets.mT @ other_offsets / (offsets.shape[-2] - 1)
+
+
+def centred(members: Tensor) -> Tensor:
+    return members - members.mean(-2, keepdim=True)
 
 
 def ensemble_estimate(points: Tensor, space: Space, log_likelihood: Tensor) -> Estimate:
@@ -43,31 +43,94 @@ def ensemble_estimate(points: Tensor, space: Space, log_likelihood: Tensor) -> E
     return Estimate(mean, symmetrise(sample_cov(offsets, offsets)), log_likelihood)
 
 
-def ensemble_gain(
-    points: Tensor, space: Space, forecast: Forecast, observed: Tensor, sampled_gain: bool | None
-) -> Tensor:
-    """The Kalman gain (*batch, n, m) from ensemble covariances.
+class EnsembleUpdate(Module):
+    """How an observation shifts each member. `EnKF` describes the options.
 
-    The sampled gain takes the noise's covariance from its draws, as the thesis does, and is singular unless
-    members outnumber observed components. None picks it where they do so by more than two to one.
+    `spaces` are the state's and the observation's. `tapers` multiply the covariances (n, m) and (m, m).
     """
-    if sampled_gain is None:
-        sampled_gain = points.shape[-2] > 2 * forecast.space.dim
-    _, offsets = space.centre(points)
-    _, spread = forecast.space.centre(forecast.values)
-    if sampled_gain:
-        spread = spread + forecast.noise - forecast.noise.mean(-2, keepdim=True)
-    cov = sample_cov(spread, spread) + (0.0 if sampled_gain else forecast.noise_cov)
-    return sample_cov(offsets, spread) @ whitener(cov, observed).precision
+
+    cross_taper: Tensor
+    observed_taper: Tensor
+
+    def __init__(
+        self,
+        spaces: tuple[Space, Space],
+        members: int,
+        *,
+        sampled_gain: bool | None = False,
+        deterministic: bool = False,
+        inflation: float = 1.0,
+        tapers: tuple[Any, Any] | None = None,
+        correntropy: Robustness | None = None,
+    ) -> None:
+        super().__init__()
+        self.space, self.observed_space = spaces
+        members, dim = require_count("members", members, minimum=2), self.observed_space.dim
+        needs_exact = deterministic or tapers is not None
+        if sampled_gain and needs_exact:
+            raise InputError("The deterministic form and localisation need sampled_gain=False.")
+        if sampled_gain and members <= dim + 1:
+            raise InputError(
+                f"With sampled_gain=True, {members} members would collapse onto one point when observing "
+                f"{dim} components. Use more members, or sampled_gain=False."
+            )
+        self.sampled_gain = members > 2 * dim and not needs_exact if sampled_gain is None else sampled_gain
+        self.deterministic, self.localised = deterministic, tapers is not None
+        self.inflation = require_positive("inflation", inflation)
+        self.correntropy = checked_robustness(correntropy)
+        if tapers is not None:
+            self.hold("cross_taper", tapers[0])
+            self.hold("observed_taper", tapers[1])
+
+    def forward(
+        self, points: Tensor, forecast: Forecast, observation: Tensor, own_noise: Tensor | float = 0.0
+    ) -> tuple[Tensor, Tensor]:
+        """Each member's shift (*batch, M, n), and the Gaussian log-density of `observation` (*batch, m).
+
+        `own_noise` (*batch, M, m) gives each member its own version of the observation.
+        """
+        expected, spread = self.observed_space.centre(forecast.values)
+        # Wrapping once, at the mean, keeps members on both sides of the cut from being pulled apart.
+        innovation, observed = self.observed_space.residual(observation, expected)
+        spread = torch.where(observed.unsqueeze(-2), spread, 0.0)
+        _, offsets = self.space.centre(points)
+        # As in the Kalman update, the m x m algebra is too delicate for float32.
+        precise = torch.float64 if self.observed_space.dim > 1 else points.dtype
+        predicted_cov, noise_cov = self._own_cov(spread.to(precise)), forecast.noise_cov.to(precise)
+        nominal = white = whitener(predicted_cov + noise_cov, observed)
+
+        weighed_noise = forecast.noise.to(precise)
+        if self.correntropy is not None:
+            stretch = self.correntropy(innovation.to(precise), observed, predicted_cov, noise_cov)
+            weighed_noise, noise_cov = weighed_noise @ stretch.mT, sandwich(stretch, noise_cov)
+            white = whitener(predicted_cov + noise_cov, observed)
+        varied = spread.to(precise)
+        if self.sampled_gain:
+            varied = varied + centred(weighed_noise)
+            white = whitener(sample_cov(varied, varied), observed)
+        cross = sample_cov(offsets.to(precise), varied) * (self.cross_taper if self.localised else 1.0)
+        gain = white.divide(cross).to(points)
+
+        shifts = (innovation.unsqueeze(-2) + own_noise) @ gain.mT
+        if self.deterministic:
+            shifts = shifts - spread @ _square_root_gain(cross, white, whitener(noise_cov, observed)).to(points).mT
+        else:
+            shifts = shifts - (spread + (forecast.noise if self.sampled_gain else centred(forecast.noise))) @ gain.mT
+        if self.inflation != 1:
+            growth = (self.inflation - 1) * observed.any(-1).to(points)[..., None, None]
+            shifts = shifts + growth * (offsets + centred(shifts))
+        return shifts, nominal.to(points).log_prob(innovation)
+
+    def _own_cov(self, spread: Tensor) -> Tensor:
+        cov = sample_cov(spread, spread)
+        if self.localised:
+            return cov * self.observed_taper
+        return cov + torch.diag_embed(RANK_RIDGE * diagonal(cov)) if spread.shape[-2] <= spread.shape[-1] else cov
 
 
-def assimilate(
-    points: Tensor, space: Space, forecast: Forecast, observation: Tensor, sampled_gain: bool | None
-) -> tuple[Tensor, Tensor]:
-    """Each member's shift K (observation - value - noise), and the Gaussian log-density of `observation`."""
-    expected, spread = forecast.space.centre(forecast.values)
-    innovation, observed = forecast.space.residual(observation, expected)
-    gain = ensemble_gain(points, space, forecast, observed, sampled_gain)
-    # Wrapping once, at the mean, keeps members on both sides of the cut from being pulled apart.
-    shifts = (innovation.unsqueeze(-2) - spread - forecast.noise) @ gain.mT
-    return shifts, whitener(sample_cov(spread, spread) + forecast.noise_cov, observed).log_prob(innovation)
+def _square_root_gain(cross: Tensor, innovation: Whitener, noise: Whitener) -> Tensor:
+    """Andrews's gain C S^-T/2 (S^1/2 + R^1/2)^-1, which shrinks the spread to (I - K H) P without any draws."""
+    roots = innovation.factor + noise.factor
+    roots = roots + torch.diag_embed(diagonal(roots) == 0)
+    gain: Tensor = torch.linalg.solve_triangular(roots, cross @ innovation.matrix.mT, upper=False, left=False)
+    return gain

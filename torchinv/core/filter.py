@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from torchinv.core.errors import DivergenceWarning, require_count
+from torchinv.core.errors import DivergenceWarning, InputError, require_count
 from torchinv.core.estimate import Estimate
 from torchinv.core.module import Module, Numbers
 from torchinv.core.sequences import Timeline, as_sequences
@@ -24,6 +24,21 @@ BatchShape = int | tuple[int, ...]
 
 def batch_axes(runs: BatchShape) -> tuple[int, ...]:
     return tuple(runs) if isinstance(runs, tuple) else (require_count("runs", runs),)
+
+
+def require_batch(log_likelihood: Tensor, *vectors: Tensor) -> None:
+    """Refuse a step whose data do not have the belief's batch shape, which would broadcast into nonsense."""
+    for vector in vectors:
+        if vector.ndim == 0 or vector.shape[:-1] != log_likelihood.shape:
+            raise InputError(
+                f"The belief has batch shape {tuple(log_likelihood.shape)}, so a step needs one vector per entry, "
+                f"but got shape {tuple(vector.shape)}."
+            )
+
+
+def _in_kind(estimate: Estimate, given: Numbers) -> Estimate:
+    """A complex estimate for complex data."""
+    return estimate.as_complex() if "complex" in str(getattr(given, "dtype", "")) else estimate
 
 
 class Filter(Module, ABC):
@@ -123,9 +138,9 @@ class AbstractForwardFilter(Filter):
             generator: Source of randomness, in place of torch's global one.
             truncate: Stop gradients from flowing back through time after every so many steps.
         """
-        y = as_sequences("y", y, self.measurement_dim, self.zeros())
-        timeline = self._timeline(y, u, dt, lengths)
-        return self._drive([timeline.observed("y", y)], timeline, generator, truncate)
+        measurements = as_sequences("y", y, self.measurement_dim, self.zeros())
+        timeline = self._timeline(measurements, u, dt, lengths)
+        return _in_kind(self._drive([timeline.observed("y", measurements)], timeline, generator, truncate), y)
 
 
 class InverseFilter(Filter):
@@ -154,7 +169,8 @@ class InverseFilter(Filter):
 
         NaN in `a` marks a component that was not observed. The options are those of a forward filter.
         """
-        x = as_sequences("x", x, self.space.dim, self.zeros())
-        a = as_sequences("a", a, self.action_dim, x)
-        timeline = self._timeline(x, u, dt, lengths)
-        return self._drive([timeline.known("x", x), timeline.observed("a", a)], timeline, generator, truncate)
+        states = as_sequences("x", x, self.space.dim, self.zeros())
+        actions = as_sequences("a", a, self.action_dim, states)
+        timeline = self._timeline(states, u, dt, lengths)
+        sequences = [timeline.known("x", states), timeline.observed("a", actions)]
+        return _in_kind(self._drive(sequences, timeline, generator, truncate), x)

@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from torchinv.core.linalg import identity_like, matvec, sandwich, whitener
+from torchinv.core.correntropy import Robustness
+from torchinv.core.linalg import Whitener, identity_like, matvec, sandwich, whitener
 from torchinv.core.space import Space
 from torchinv.core.transforms import Affine
 
@@ -14,20 +16,54 @@ class GaussianBelief(NamedTuple):
     cov: Tensor  # (*batch, n, n)
     log_likelihood: Tensor  # (*batch), of all observations so far
 
+    @classmethod
+    def start(cls, mean: Tensor, cov: Tensor) -> "GaussianBelief":
+        return cls(mean, cov.expand(*mean.shape, -1), mean.new_zeros(mean.shape[:-1]))
+
+
+class Conditioned(NamedTuple):
+    belief: GaussianBelief
+    gain: Tensor  # (*batch, n, m)
+    innovation: Whitener
+
 
 def predict(belief: GaussianBelief, transition: Affine) -> GaussianBelief:
     return GaussianBelief(transition.value, transition.output_cov(belief.cov), belief.log_likelihood)
 
 
+def observed_part(sensor: Affine, observed: Tensor) -> Affine:
+    """`sensor` with zeros for the other components, where the model need not even be finite."""
+    if observed.all():
+        return sensor
+    rows = observed.unsqueeze(-1)
+    curvature = None if sensor.curvature is None else torch.where(rows.unsqueeze(-1), sensor.curvature, 0.0)
+    noise_cov = torch.where(rows & rows.mT, sensor.noise_cov, 0.0)
+    return Affine(sensor.value, torch.where(rows, sensor.slope, 0.0), noise_cov, curvature)
+
+
 def condition(
-    belief: GaussianBelief, sensor: Affine, observation: Tensor, state_space: Space, observed_space: Space
-) -> tuple[GaussianBelief, Tensor]:
-    """The belief after `observation`, whose NaN components are skipped, and the gain (*batch, n, m)."""
-    innovation, observed = observed_space.residual(observation, sensor.value)
-    white = whitener(sensor.output_cov(belief.cov), observed)
-    gain = belief.cov @ sensor.slope.mT @ white.precision
+    belief: GaussianBelief,
+    sensor: Affine,
+    observation: Tensor,
+    spaces: tuple[Space, Space],
+    correntropy: Robustness | None = None,
+) -> Conditioned:
+    """Update on `observation`, skipping its NaN components. `spaces` are the state's and the observation's."""
+    innovation, observed = spaces[1].residual(observation, sensor.value)
+    sensor = observed_part(sensor, observed)
+    # In float32, a wide prior would round away the noise that tells two sensors of one state apart.
+    precise = torch.float64 if spaces[1].dim > 1 else belief.cov.dtype
+    slope, noise_cov = sensor.slope.to(precise), sensor.noise_cov.to(precise)
+    cross = belief.cov.to(precise) @ slope.mT
+    predicted_cov = slope @ cross
+    nominal = white = whitener(predicted_cov + noise_cov, observed)
+    if correntropy is not None:
+        widened = sandwich(correntropy(innovation.to(precise), observed, predicted_cov, noise_cov), noise_cov)
+        white = whitener(predicted_cov + widened, observed)
+        noise_cov = widened if correntropy.widens_posterior else noise_cov
+    gain, nominal = white.divide(cross).to(belief.cov), nominal.to(belief.cov)
     # Joseph's form is a sum of two PSD terms, so rounding cannot cancel it into an indefinite matrix.
     kept = identity_like(belief.cov) - gain @ sensor.slope
-    cov = sandwich(kept, belief.cov) + sandwich(gain, sensor.noise_cov)
-    mean = state_space.wrap(belief.mean + matvec(gain, innovation))
-    return GaussianBelief(mean, cov, belief.log_likelihood + white.log_prob(innovation)), gain
+    cov = sandwich(kept, belief.cov) + sandwich(gain, noise_cov.to(gain))
+    mean = spaces[0].wrap(belief.mean + matvec(gain, innovation))
+    return Conditioned(GaussianBelief(mean, cov, belief.log_likelihood + nominal.log_prob(innovation)), gain, nominal)

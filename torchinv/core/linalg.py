@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 LOG_2PI = math.log(2 * math.pi)
 
@@ -24,6 +25,16 @@ def sandwich(outer: Tensor, inner: Tensor) -> Tensor:
 
 def diagonal(matrix: Tensor) -> Tensor:
     return matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def weighted_cov(offsets: Tensor, weights: Tensor) -> Tensor:
+    """The second moment of `offsets` (..., N, n) under `weights` (..., N)."""
+    return symmetrise((weights.unsqueeze(-1) * offsets).mT @ offsets)
+
+
+def block_diagonal(first: Tensor, second: Tensor) -> Tensor:
+    before, after = first.shape[-1], second.shape[-1]
+    return pad(first, (0, after, 0, after)) + pad(second, (before, 0, before, 0))
 
 
 def identity_like(matrix: Tensor) -> Tensor:
@@ -64,6 +75,14 @@ class Whitener(NamedTuple):
 
     matrix: Tensor  # (..., m, m), with zero rows and columns for the components left out
     log_normaliser: Tensor  # (...)
+    factor: Tensor  # (..., m, m), the Cholesky factor that `matrix` inverts
+
+    def to(self, like: Tensor) -> "Whitener":
+        return Whitener(*(field.to(like) for field in self))
+
+    def divide(self, matrix: Tensor) -> Tensor:
+        """matrix @ cov^-1, in two halves, which is far more accurate than through `precision`."""
+        return (matrix @ self.matrix.mT) @ self.matrix
 
     @property
     def precision(self) -> Tensor:
@@ -82,9 +101,9 @@ def whitener(cov: Tensor, observed: Tensor | None = None) -> Whitener:
     if observed is not None:
         hidden = ~(observed.unsqueeze(-1) & observed.unsqueeze(-2))
         cov = torch.where(hidden, identity_like(cov), cov)
-    factor = cholesky(cov)
-    used = diagonal(factor) != 0
-    factor = factor + torch.diag_embed(~used)
+    root = cholesky(cov)
+    used = diagonal(root) != 0
+    factor = root + torch.diag_embed(~used)
     if observed is not None:
         used = used & observed
     if cov.shape[-1] == 1:
@@ -92,4 +111,4 @@ def whitener(cov: Tensor, observed: Tensor | None = None) -> Whitener:
     else:
         inverse = torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)
     log_normaliser = ((diagonal(factor).log() + LOG_2PI / 2) * used).sum(-1)
-    return Whitener(inverse * used.unsqueeze(-1), log_normaliser)
+    return Whitener(inverse * used.unsqueeze(-1), log_normaliser, root)

@@ -1,13 +1,15 @@
 """Weighted particles, shared by the forward, inverse and learned particle filters."""
 
 import math
+import warnings
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchinv.core.errors import DivergenceWarning
 from torchinv.core.estimate import Estimate
-from torchinv.core.linalg import symmetrise
+from torchinv.core.linalg import weighted_cov
 from torchinv.core.space import Space
 
 
@@ -32,6 +34,9 @@ class Particles(NamedTuple):
         A particle that is no longer finite gets weight zero. If none is left, the run's weights are NaN.
         """
         alive = positions.isfinite().all(-1) & ~log_density.isnan()
+        if log_density.requires_grad and not alive.all():
+            message = "Some particles are not finite. The estimates leave them out, but gradients may be NaN."
+            warnings.warn(message, DivergenceWarning, stacklevel=2)
         log_weights = torch.where(alive, self.log_weights + log_density, -math.inf)
         # The old weights are part of this sum, so it also holds after a step that did not resample.
         increment = log_weights.logsumexp(-1)
@@ -43,7 +48,7 @@ class Particles(NamedTuple):
     def estimate(self, positions: Tensor, space: Space) -> Estimate:
         weights = self.log_weights.exp()
         mean, offsets = space.centre(self.without_lost(positions), weights)
-        cov = symmetrise((weights.unsqueeze(-1) * offsets).mT @ offsets)
+        cov = weighted_cov(offsets, weights)
         return Estimate(mean, cov, self.log_likelihood, self.ess)
 
     def without_lost(self, positions: Tensor) -> Tensor:

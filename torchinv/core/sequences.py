@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from torchinv.core.complex import to_real
 from torchinv.core.errors import InputError
 from torchinv.core.module import Numbers, as_tensor
 from torchinv.core.step import Step
@@ -18,14 +20,16 @@ def within(lengths: Tensor, steps: int) -> Tensor:
 
 def as_sequences(name: str, value: Numbers, dim: int, like: Tensor) -> Tensor:
     """`value` as a (runs, steps, dim) tensor with the dtype and device of `like`."""
-    tensor = as_tensor(name, value)
+    is_typed = isinstance(value, Tensor | np.ndarray)
+    tensor = torch.tensor(value) if isinstance(value, np.ndarray) else as_tensor(name, value)
+    tensor = to_real(tensor) if tensor.is_complex() else tensor
     if tensor.ndim != 3 or tensor.shape[-1] != dim or not tensor.numel():
         hint = f" For a single run, pass {name}[None]." if tensor.shape[1:] == (dim,) else ""
         raise InputError(f"{name} must have shape (runs, steps, {dim}), got {tuple(tensor.shape)}.{hint}")
-    if isinstance(value, Tensor) and torch.promote_types(tensor.dtype, like.dtype) != like.dtype:
+    if is_typed and torch.promote_types(tensor.dtype, like.dtype) != like.dtype:
         raise InputError(
             f"{name} is {tensor.dtype} but the model is {like.dtype}. "
-            f"Call .double() on the model, or .float() on {name}."
+            f"Call .double() on the model, or convert {name} to float32."
         )
     return tensor.to(like)
 

@@ -1,16 +1,21 @@
 """Tensor plumbing: beliefs as trees of tensors, broadcasting over particles, and random draws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import torch
 from torch import Generator, Tensor
+
+from torchinv.core.linalg import cholesky
 
 Tree = TypeVar("Tree")
 
 
 def tree_map(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
     """Apply `function` to each tensor of a belief: a tensor, or a named tuple of beliefs."""
+    if tree is None:
+        return tree
     if isinstance(tree, tuple):
         branches: Any = (tree, *others)
         return type(tree)(*(tree_map(function, *fields) for fields in zip(*branches, strict=True)))
@@ -53,5 +58,23 @@ def normal_like(like: Tensor, generator: Generator | None) -> Tensor:
     return torch.randn(like.shape, dtype=like.dtype, device=like.device, generator=generator)
 
 
+def draw_gaussian(mean: Tensor, cov: Tensor, count: int, generator: Generator | None) -> Tensor:
+    """(..., count, n) draws from N(mean, cov)."""
+    means = mean.unsqueeze(-2).expand(*mean.shape[:-1], count, -1)
+    return means + normal_like(means, generator) @ cholesky(cov).mT
+
+
 def uniform_like(like: Tensor, generator: Generator | None) -> Tensor:
     return torch.rand(like.shape, dtype=like.dtype, device=like.device, generator=generator)
+
+
+@contextmanager
+def rehearsal(generator: Generator | None, like: Tensor) -> Iterator[None]:
+    """Whatever is drawn inside the block is drawn again after it."""
+    if generator is None:
+        with torch.random.fork_rng([] if like.is_cpu else [like.device], device_type=like.device.type):
+            yield
+    else:
+        state = generator.get_state()
+        yield
+        generator.set_state(state)

@@ -1,12 +1,17 @@
 """Ways to push a Gaussian through a function. Each yields an affine model for the Kalman equations."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchinv.core.linalg import sandwich
+from torchinv.core.linalg import block_diagonal, diagonal, sandwich
+from torchinv.core.space import Space
+
+Function = Callable[[Tensor], Tensor]
+"""Maps (*batch, ..., n) to (*batch, ..., m), each entry on its own."""
 
 
 class Affine(NamedTuple):
@@ -14,17 +19,88 @@ class Affine(NamedTuple):
 
     value: Tensor  # (..., m)
     slope: Tensor  # (..., m, n)
-    noise_cov: Tensor  # (..., m, m)
+    noise_cov: Tensor  # (..., m, m), which includes the part of the function that no slope explains
+    curvature: Tensor | None = None  # (..., m, n, n), each Hessian times the input's covariance
 
     def output_cov(self, input_cov: Tensor) -> Tensor:
         return sandwich(self.slope, input_cov) + self.noise_cov
 
+    def plus_noise(self, cov: Tensor) -> "Affine":
+        return self._replace(noise_cov=self.noise_cov + cov)
 
-def value_and_jacobian(function: Callable[[Tensor], Tensor], point: Tensor) -> tuple[Tensor, Tensor]:
-    """`function` (..., n) -> (..., m) and its Jacobian (..., m, n), both differentiable in turn.
+
+class Transform(ABC):
+    @abstractmethod
+    def __call__(self, function: Function, mean: Tensor, cov: Tensor, space: Space) -> Affine:
+        """Model `function`, whose values lie in `space`, for an input N(mean, cov)."""
+
+    def mean(self, function: Function, mean: Tensor, cov: Tensor, space: Space) -> Tensor:
+        """The model's value alone."""
+        return self(function, mean, cov, space).value
+
+    def evaluations(self, dim: int) -> int:
+        """At how many points it evaluates a function of `dim` components. Refuses a size that it cannot serve."""
+        return 1
+
+    def with_noise(
+        self,
+        function: Callable[[Tensor, Tensor], Tensor],
+        state: tuple[Tensor, Tensor],
+        noise: tuple[Tensor, Tensor],
+        space: Space,
+    ) -> Affine:
+        """Model function(state, noise) as a function of the state. Both are given as (mean, cov)."""
+        dim = state[0].shape[-1]
+        joint = self(lambda both: function(both[..., :dim], both[..., dim:]), *stacked(state, noise), space)
+        noise_cov = joint.noise_cov + sandwich(joint.slope[..., dim:], noise[1])
+        curvature = None if joint.curvature is None else joint.curvature[..., :dim, :dim]
+        return Affine(joint.value, joint.slope[..., :dim], noise_cov, curvature)
+
+
+def stacked(first: tuple[Tensor, Tensor], second: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+    """The mean and covariance of two independent Gaussians, end to end."""
+    second_mean = second[0].expand(*first[0].shape[:-1], second[1].shape[-1])
+    return torch.cat([first[0], second_mean], -1), block_diagonal(first[1], second[1])
+
+
+class FirstOrder(Transform):
+    """The tangent at the mean."""
+
+    def __call__(self, function: Function, mean: Tensor, cov: Tensor, space: Space) -> Affine:
+        value, slope = value_and_jacobian(function, mean)
+        return Affine(space.wrap(value), slope, value.new_zeros(space.dim, space.dim))
+
+    def mean(self, function: Function, mean: Tensor, cov: Tensor, space: Space) -> Tensor:
+        return space.wrap(function(mean))
+
+
+class SecondOrder(Transform):
+    """The exact moments of the second-order Taylor polynomial at the mean."""
+
+    def __call__(self, function: Function, mean: Tensor, cov: Tensor, space: Space) -> Affine:
+        def with_slope(point: Tensor) -> Tensor:
+            value, slope = value_and_jacobian(function, point)
+            return torch.cat([value, slope.flatten(-2)], -1)
+
+        values, slopes = value_and_jacobian(with_slope, mean)
+        curvature = slopes[..., space.dim :, :].unflatten(-2, (space.dim, -1)) @ cov.unsqueeze(-3)
+        value = values[..., : space.dim] + diagonal(curvature).sum(-1) / 2
+        return Affine(space.wrap(value), slopes[..., : space.dim, :], quadratic_cov(curvature, curvature), curvature)
+
+
+def quadratic_cov(curvature: Tensor, other: Tensor) -> Tensor:
+    """The covariance between the quadratic terms of two functions: trace(A_i B_j) / 2."""
+    return curvature.flatten(-2) @ other.mT.flatten(-2).mT / 2
+
+
+def value_and_jacobian(function: Function, point: Tensor) -> tuple[Tensor, Tensor]:
+    """`function` and its Jacobian (..., m, n), both differentiable in turn.
 
     Batch entries are independent, so m backward passes over the whole batch give every Jacobian.
     """
     value, pull_back, *_ = torch.func.vjp(function, point)
+    if value.shape[-1] == 1:
+        return value, pull_back(torch.ones_like(value))[0].unsqueeze(-2)
     basis = torch.eye(value.shape[-1], dtype=value.dtype, device=value.device)
-    return value, torch.stack([pull_back(row.expand_as(value))[0] for row in basis], -2)
+    # Not out_dims=-2: torch 2.13 crashes on a negative one if the function ignores its input.
+    return value, torch.func.vmap(lambda row: pull_back(row.expand_as(value))[0])(basis).movedim(0, -2)

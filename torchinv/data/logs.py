@@ -72,6 +72,7 @@ def read_log(path: Path, columns: Columns, first_dt: float | None = None) -> Log
         **{role: pad_sequence(values, batch_first=True, padding_value=torch.nan) for role, values in runs.items()},
         dt=_step_lengths(gaps, first_dt) if timed else None,
         lengths=lengths if lengths.min() < lengths.max() else None,
+        redrawn=0,
     )
     repeats = Counter(run_id for _, run_id in origins)
     run_ids = [run_id if repeats[run_id] == 1 else f"{file.name}/{run_id}" for file, run_id in origins]

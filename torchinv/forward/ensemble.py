@@ -1,22 +1,43 @@
 """The ensemble Kalman filter."""
 
+from typing import Any
+
 from torch import Generator, Tensor
 
-from torchinv.core.ensemble import Ensemble, assimilate, checked_members, ensemble_estimate
+from torchinv.core.correntropy import Robustness
+from torchinv.core.ensemble import Ensemble, EnsembleUpdate, ensemble_estimate
+from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, batch_axes
+from torchinv.core.filter import BatchShape, batch_axes, require_batch
 from torchinv.core.step import Step
 from torchinv.forward.base import ForwardFilter
 from torchinv.systems.distributions import Distribution
 from torchinv.systems.system import System
 
 
+def ensemble_update(
+    system: System, observed: str, members: int, localisation: float | None, **options: Any
+) -> EnsembleUpdate:
+    """The update of the state of `system` by its "sensor" or its "action"."""
+    spaces, tapers = (system.space, getattr(system, observed).space), None
+    if localisation is not None:
+        if system.grid is None:
+            raise InputError("Localisation needs the components' positions. Build the system with grid=Grid(...).")
+        tapers = system.grid.tapers(observed, (spaces[0].dim, spaces[1].dim), localisation)
+    return EnsembleUpdate(spaces, members, tapers=tapers, **options).to(system.zeros())
+
+
 class EnKF(ForwardFilter):
-    """The stochastic ensemble Kalman filter: each member moves by K (y - h(member) - noise).
+    """The ensemble Kalman filter: each member moves by K (y - h(member) - noise).
 
     Args:
-        sampled_gain: True takes the sensor noise's covariance from its draws, as the thesis does. False uses
-            the exact one, which small ensembles need. By default True if members > 2 x the size of y.
+        sampled_gain: True takes the sensor noise's covariance from its draws, as the thesis does. False uses the
+            exact one and centres the draws, which small ensembles need. By default True if members > 2 x the
+            size of y, and no other option rules it out.
+        deterministic: Shrink the spread by a square-root gain, with no noise drawn for the measurement.
+        inflation: Multiplies the spread after each update, against the sampling error of a small ensemble.
+        localisation: The distance on the system's `grid` at which a measurement stops having any effect.
+        correntropy: Makes the update robust to outliers.
     """
 
     def __init__(
@@ -25,20 +46,26 @@ class EnKF(ForwardFilter):
         members: int = 50,
         *,
         sampled_gain: bool | None = None,
+        deterministic: bool = False,
+        inflation: float = 1.0,
+        localisation: float | None = None,
+        correntropy: Robustness | None = None,
         prior: Distribution | None = None,
     ) -> None:
         super().__init__(system, prior=prior)
-        self.members = checked_members(members, sampled_gain, self.measurement_dim)
-        self.sampled_gain = sampled_gain
+        self.members = members
+        options = {"sampled_gain": sampled_gain, "deterministic": deterministic, "correntropy": correntropy}
+        self.update = ensemble_update(system, "sensor", members, localisation, inflation=inflation, **options)
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> Ensemble:
         batch = batch_axes(runs)
         return Ensemble(self.system.draw(self.prior, (*batch, self.members), generator), self.zeros(*batch))
 
     def step(self, belief: Ensemble, y: Tensor, at: Step) -> Ensemble:
+        require_batch(belief.log_likelihood, y)
         members = self.system.dynamics.sample(belief.members, at)
         forecast = self.system.sensor.forecast(members, at)
-        shifts, log_density = assimilate(members, self.space, forecast, y, self.sampled_gain)
+        shifts, log_density = self.update(members, forecast, y)
         return Ensemble(self.space.wrap(members + shifts), belief.log_likelihood + log_density)
 
     def mean(self, belief: Ensemble) -> Tensor:

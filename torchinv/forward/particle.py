@@ -1,14 +1,16 @@
-"""The particle filter."""
+"""The particle filter and the Gaussian particle filter."""
 
 from torch import Generator, Tensor
 
 from torchinv.core.errors import require_count
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, batch_axes
+from torchinv.core.filter import BatchShape, batch_axes, require_batch
 from torchinv.core.particles import Particles
 from torchinv.core.step import Step
+from torchinv.core.tensors import draw_gaussian
 from torchinv.forward.base import ForwardFilter
 from torchinv.resampling.base import Resampler, checked_settings, resample
+from torchinv.resampling.kernel import GaussianRedraw
 from torchinv.resampling.standard import Multinomial
 from torchinv.systems.distributions import Distribution
 from torchinv.systems.system import System
@@ -32,7 +34,7 @@ class PF(ForwardFilter):
         prior: Distribution | None = None,
     ) -> None:
         super().__init__(system, prior=prior)
-        system.sensor.require_density("PF")
+        system.sensor.require_density(type(self).__name__)
         self.particles = require_count("particles", particles)
         self.resampler, self.ess_threshold = checked_settings(resampler or Multinomial(), ess_threshold)
 
@@ -41,6 +43,7 @@ class PF(ForwardFilter):
         return Particles.equally_weighted(states, states)
 
     def step(self, belief: Particles, y: Tensor, at: Step) -> Particles:
+        require_batch(belief.log_likelihood, y)
         belief = resample(belief, belief.states, self.space, self.resampler, self.ess_threshold, at.generator)
         states = self.system.dynamics.sample(self.space.wrap(belief.states), at)
         return belief.reweigh(states, states, self.system.sensor.log_prob(y, states, at))
@@ -53,3 +56,32 @@ class PF(ForwardFilter):
 
     def shift(self, belief: Particles, offset: Tensor) -> Particles:
         return belief._replace(states=self.space.wrap(belief.states + offset.unsqueeze(-2)))
+
+
+class GPF(PF):
+    """The Gaussian particle filter, which draws fresh particles from a fitted Gaussian instead of resampling.
+
+    It redraws before the dynamics and before the measurement. `reuse_particles` skips the first of the two, and
+    moves the weighted particles themselves. After Kotecha and Djuric (2003).
+    """
+
+    def __init__(
+        self, system: System, particles: int = 100, *, reuse_particles: bool = False, prior: Distribution | None = None
+    ) -> None:
+        super().__init__(system, require_count("particles", particles, 2), resampler=GaussianRedraw(), prior=prior)
+        self.reuse_particles = reuse_particles
+
+    def step(self, belief: Particles, y: Tensor, at: Step) -> Particles:
+        require_batch(belief.log_likelihood, y)
+        belief = belief if self.reuse_particles else self._redraw(belief, at)
+        moved = self.system.dynamics.sample(belief.states, at)
+        belief = self._redraw(belief.reweigh(moved, moved, self.zeros()), at)
+        return belief.reweigh(belief.states, belief.states, self.system.sensor.log_prob(y, belief.states, at))
+
+    def _redraw(self, belief: Particles, at: Step) -> Particles:
+        belief = resample(belief, belief.states, self.space, self.resampler, None, at.generator)
+        return belief._replace(states=self.space.wrap(belief.states))
+
+    def _start(self, mean: Tensor, cov: Tensor, generator: Generator | None) -> Particles:
+        states = self.space.wrap(draw_gaussian(mean, cov, self.particles, generator))
+        return Particles.equally_weighted(states, states)

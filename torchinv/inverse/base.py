@@ -24,12 +24,13 @@ class ModelInverseFilter(InverseFilter):
         require_matching(self.system, assumed, "assumed filter")
         return assumed
 
-    def _draw_attackers(self, assumed: ForwardFilter, batch: tuple[int, ...], generator: Generator | None) -> Belief:
-        """Initial beliefs of `assumed`, with its own spread and with means drawn from this filter's prior."""
-        attackers = assumed.init(batch, generator)
-        return assumed.shift(attackers, self.system.draw(self.prior, batch, generator) - assumed.mean(attackers))
-
     def _replay(self, assumed: ForwardFilter, attackers: Belief, x: Tensor, at: Step) -> Belief:
         """Step each of the `attackers` on its own guess at the measurement of x."""
         y = self.system.sensor.sample(repeat_for(x, assumed.mean(attackers)), at)
         return assumed.step(attackers, y, at)
+
+
+def attackers_at(assumed: ForwardFilter, means: Tensor, generator: Generator | None) -> Belief:
+    """Initial beliefs of `assumed`, with its own spread and the given `means`."""
+    attackers = assumed.init(tuple(means.shape[:-1]), generator)
+    return assumed.shift(attackers, means - assumed.mean(attackers))

@@ -1,28 +1,72 @@
-"""The inverse particle filter (thesis section 7.1)."""
+"""The inverse particle filter (thesis section 7.1) and the inverse Gaussian particle filter (section 7.2.1)."""
+
+import math
+import warnings
 
 from torch import Generator, Tensor
 
-from torchinv.core.errors import require_count
+from torchinv.core.errors import ConvergenceWarning, require_count, require_positive
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, batch_axes
+from torchinv.core.filter import BatchShape, Belief, batch_axes, require_batch
 from torchinv.core.particles import Particles
 from torchinv.core.step import Step
+from torchinv.core.tensors import draw_gaussian, select
 from torchinv.forward.base import ForwardFilter
 from torchinv.forward.kalman import EKF
-from torchinv.inverse.base import ModelInverseFilter
+from torchinv.inverse.base import ModelInverseFilter, attackers_at
+from torchinv.inverse.guidance import guided_replay, measurement_given_action
 from torchinv.resampling.base import Resampler, checked_settings, resample
+from torchinv.resampling.kernel import GaussianRedraw
 from torchinv.resampling.standard import Multinomial
 from torchinv.systems.distributions import Distribution
 from torchinv.systems.system import System
 
 
-class InversePF(ModelInverseFilter):
-    """Each particle is a whole belief of the assumed filter, replayed on a guessed measurement.
+class InverseParticleFilter(ModelInverseFilter):
+    """Each particle is a whole belief of the assumed filter, which can be any forward filter."""
+
+    resampler: Resampler
+
+    def __init__(
+        self, system: System, assumed: ForwardFilter | None, particles: int, prior: Distribution | None
+    ) -> None:
+        super().__init__(system, prior)
+        system.action.require_density(type(self).__name__)
+        self.assumed = self._checked(assumed or EKF(system))
+        self.particles = require_count("particles", particles)
+
+    def init(self, runs: BatchShape = (), generator: Generator | None = None) -> Particles:
+        means = self.system.draw(self.prior, (*batch_axes(runs), self.particles), generator)
+        return Particles.equally_weighted(attackers_at(self.assumed, means, generator), means)
+
+    def estimate(self, belief: Particles) -> Estimate:
+        return belief.estimate(self.assumed.mean(belief.states), self.space)
+
+    def _resample(
+        self, belief: Particles, ess_threshold: float | None, at: Step, look_ahead: Tensor | None = None
+    ) -> Particles:
+        xhat, shift = self.assumed.mean(belief.states), self.assumed.shift
+        return resample(belief, xhat, self.space, self.resampler, ess_threshold, at.generator, shift, look_ahead)
+
+    def _weigh(
+        self, belief: Particles, attackers: Belief, a: Tensor, at: Step, log_ratio: Tensor | float = 0.0
+    ) -> Particles:
+        xhat, action = self.assumed.mean(attackers), self.system.action
+        log_density = action.log_prob(a, xhat, action.seeing(self.assumed, attackers, at))
+        return belief.reweigh(attackers, xhat, log_density + log_ratio)
+
+
+class InversePF(InverseParticleFilter):
+    """Replays the attacker's filter on a guessed measurement per particle, then weighs by the action.
 
     Args:
         assumed: Any forward filter. By default `EKF(system)`.
-        resampler: By default `Multinomial()`.
+        resampler: By default `Multinomial()`. `Regularised()` gives the regularised I-PF.
         ess_threshold: A run resamples when its effective sample size falls below this share of `particles`.
+        guided: Guess the measurement in the light of the current action. It pays when the action is precise.
+        auxiliary: Favour, when resampling, the particles that are likely to explain the current action.
+        threshold: Redraw a step whose mean density of the action is below this, at most `max_redraws` times,
+            with a `ConvergenceWarning` if that was not enough. It biases the likelihood upwards.
     """
 
     def __init__(
@@ -33,26 +77,85 @@ class InversePF(ModelInverseFilter):
         *,
         resampler: Resampler | None = None,
         ess_threshold: float = 1.0,
+        guided: bool = False,
+        auxiliary: bool = False,
+        threshold: float | None = None,
+        max_redraws: int = 10,
         prior: Distribution | None = None,
     ) -> None:
-        super().__init__(system, prior)
-        system.action.require_density("InversePF")
-        self.assumed = self._checked(assumed or EKF(system))
-        self.particles = require_count("particles", particles)
+        super().__init__(system, assumed, particles, prior)
+        if guided:
+            system.sensor.require_density("The guided InversePF")
         self.resampler, self.ess_threshold = checked_settings(resampler or Multinomial(), ess_threshold)
-
-    def init(self, runs: BatchShape = (), generator: Generator | None = None) -> Particles:
-        attackers = self._draw_attackers(self.assumed, (*batch_axes(runs), self.particles), generator)
-        return Particles.equally_weighted(attackers, self.assumed.mean(attackers))
+        self.guided, self.auxiliary = guided, auxiliary
+        self.threshold = None if threshold is None else require_positive("threshold", threshold)
+        self.max_redraws = require_count("max_redraws", max_redraws)
 
     def step(self, belief: Particles, x: Tensor, a: Tensor, at: Step) -> Particles:
-        xhat = self.assumed.mean(belief.states)
-        belief = resample(
-            belief, xhat, self.space, self.resampler, self.ess_threshold, at.generator, self.assumed.shift
+        require_batch(belief.log_likelihood, x, a)
+        look_ahead = None
+        if self.auxiliary:
+            look_ahead = measurement_given_action(self.system, self.assumed, belief.states, x, a, at).log_likelihood
+        belief = self._resample(belief, self.ess_threshold, at, look_ahead)
+        moved = self._move(belief, x, a, at)
+        return (
+            moved
+            if self.threshold is None
+            else self._redraw_unlikely(belief, moved, math.log(self.threshold), x, a, at)
         )
-        attackers = self._replay(self.assumed, belief.states, x, at)
-        xhat = self.assumed.mean(attackers)
-        return belief.reweigh(attackers, xhat, self.system.action.log_prob(a, xhat, at))
 
-    def estimate(self, belief: Particles) -> Estimate:
-        return belief.estimate(self.assumed.mean(belief.states), self.space)
+    def _move(self, belief: Particles, x: Tensor, a: Tensor, at: Step) -> Particles:
+        if not self.guided:
+            return self._weigh(belief, self._replay(self.assumed, belief.states, x, at), a, at)
+        attackers, log_ratio = guided_replay(self.system, self.assumed, belief.states, x, a, at)
+        return self._weigh(belief, attackers, a, at, log_ratio)
+
+    def _redraw_unlikely(
+        self, belief: Particles, moved: Particles, log_threshold: float, x: Tensor, a: Tensor, at: Step
+    ) -> Particles:
+        for redraws in range(self.max_redraws + 1):
+            unlikely = (moved.log_likelihood - belief.log_likelihood < log_threshold) & ~a.isnan().all(-1)
+            if not unlikely.any():
+                break
+            if redraws == self.max_redraws:
+                warnings.warn(
+                    f"At step {at.k}, {int(unlikely.sum())} runs stayed below the threshold after {redraws} redraws, "
+                    "and keep their best draw. Lower the threshold, or use more particles.",
+                    ConvergenceWarning,
+                    stacklevel=2,
+                )
+                break
+            again = self._move(belief, x, a, at)
+            moved = select(unlikely & (again.log_likelihood > moved.log_likelihood), again, moved)
+        return moved
+
+
+class InverseGPF(InverseParticleFilter):
+    """`InversePF` with fresh draws of xhat from a fitted Gaussian in place of resampling.
+
+    It redraws before the replay and before the action. `reuse_particles` skips the first of the two. `assumed`
+    is `EKF(system)` by default.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        assumed: ForwardFilter | None = None,
+        particles: int = 100,
+        *,
+        reuse_particles: bool = False,
+        prior: Distribution | None = None,
+    ) -> None:
+        super().__init__(system, assumed, require_count("particles", particles, minimum=2), prior)
+        self.resampler, self.reuse_particles = GaussianRedraw(), reuse_particles
+
+    def step(self, belief: Particles, x: Tensor, a: Tensor, at: Step) -> Particles:
+        require_batch(belief.log_likelihood, x, a)
+        belief = belief if self.reuse_particles else self._resample(belief, None, at)
+        attackers = self._replay(self.assumed, belief.states, x, at)
+        belief = self._resample(belief.reweigh(attackers, self.assumed.mean(attackers), self.zeros()), None, at)
+        return self._weigh(belief, belief.states, a, at)
+
+    def _start(self, mean: Tensor, cov: Tensor, generator: Generator | None) -> Particles:
+        means = draw_gaussian(mean, cov, self.particles, generator)
+        return Particles.equally_weighted(attackers_at(self.assumed, means, generator), means)

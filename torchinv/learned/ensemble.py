@@ -5,10 +5,10 @@ from collections.abc import Iterable
 import torch
 from torch import Generator, Tensor
 
-from torchinv.core.ensemble import Ensemble, Forecast, assimilate, ensemble_estimate
+from torchinv.core.ensemble import Ensemble, EnsembleUpdate, Forecast, ensemble_estimate
 from torchinv.core.errors import require_count
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape
+from torchinv.core.filter import BatchShape, require_batch
 from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.core.tensors import normal_like
@@ -54,18 +54,20 @@ class DifferentiableInverseEnKF(LearnedFilter):
         self.training_members = (
             None if training_members is None else require_count("training_members", training_members, 2)
         )
+        self.update = EnsembleUpdate((Space(self.sizes.particle), self.action_space), members)
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> LearnedBelief:
         members, memory = self._start(runs, (self.training and self.training_members) or self.members, generator)
         return LearnedBelief(Ensemble(members, self.zeros(*members.shape[:-2])), memory)
 
     def step(self, belief: LearnedBelief, x: Tensor, a: Tensor, at: Step) -> LearnedBelief:
+        require_batch(belief.cloud.log_likelihood, x, a)
         memory, context = self.memory(belief.memory, x, a, at)
         members = self.proposal(belief.cloud.members, context, at.generator)
         mean, std = self._predict_action(members, x, context)
         noise_cov = torch.diag_embed(std.square().mean(-2))
-        forecast = Forecast(mean, std * normal_like(mean, at.generator), noise_cov, self.action_space)
-        shifts, log_density = assimilate(members, Space(self.sizes.particle), forecast, a, sampled_gain=False)
+        forecast = Forecast(mean, std * normal_like(mean, at.generator), noise_cov)
+        shifts, log_density = self.update(members, forecast, a)
         return LearnedBelief(Ensemble(members + shifts, belief.cloud.log_likelihood + log_density), memory)
 
     def estimate(self, belief: LearnedBelief) -> Estimate:

@@ -6,7 +6,7 @@ from torch import Generator, Tensor
 
 from torchinv.core.errors import require_count
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape
+from torchinv.core.filter import BatchShape, require_batch
 from torchinv.core.linalg import LOG_2PI
 from torchinv.core.particles import Particles
 from torchinv.core.space import Space
@@ -75,6 +75,7 @@ class DifferentiableInversePF(LearnedFilter):
         return LearnedBelief(Particles.equally_weighted(states, states), memory)
 
     def step(self, belief: LearnedBelief, x: Tensor, a: Tensor, at: Step) -> LearnedBelief:
+        require_batch(belief.cloud.log_likelihood, x, a)
         memory, context = self.memory(belief.memory, x, a, at)
         cloud, space = belief.cloud, Space(self.sizes.particle)
         cloud = resample(cloud, cloud.states, space, self.resampler, self.ess_threshold, at.generator)

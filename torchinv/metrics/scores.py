@@ -2,19 +2,16 @@
 
 from collections.abc import Iterable, Sequence
 
-import torch
 from torch import Tensor
 
-from torchinv.core.errors import InputError
-from torchinv.core.linalg import diagonal, whitener
-from torchinv.core.sequences import within
-from torchinv.core.space import Space
+from torchinv.metrics.errors import Errors
 
 
 def rmse(
     mean: Tensor,
     truth: Tensor,
     *,
+    per_step: bool = False,
     angles: Iterable[int] = (),
     components: Sequence[int] | None = None,
     lengths: Tensor | None = None,
@@ -23,12 +20,25 @@ def rmse(
 
     Args:
         mean, truth: (runs, steps, n). A step at which `truth` has a NaN is unlabelled, and is left out.
+        per_step: Average over runs only, and return (steps,). A step without any label gives NaN.
         angles: The components that are angles in radians.
         components: Score only these components.
         lengths: Rows in each run. Later rows are left out.
     """
-    error, scored = _errors(mean, truth, angles, components, lengths)
-    return (error.square().sum() / scored.sum()).sqrt()
+    return Errors(mean, truth, angles, components, lengths).squared().mean(per_step).sqrt()
+
+
+def time_averaged_rmse(
+    mean: Tensor,
+    truth: Tensor,
+    *,
+    angles: Iterable[int] = (),
+    components: Sequence[int] | None = None,
+    lengths: Tensor | None = None,
+) -> Tensor:
+    """(steps,): the RMSE over all runs and all steps up to each one. The arguments are those of `rmse`."""
+    totals, counts = Errors(mean, truth, angles, components, lengths).squared().sums(0)
+    return (totals.cumsum(0) / counts.cumsum(0)).sqrt()
 
 
 def nci(
@@ -37,52 +47,44 @@ def nci(
     truth: Tensor,
     *,
     pooled: bool = False,
+    per_step: bool = False,
     angles: Iterable[int] = (),
     components: Sequence[int] | None = None,
     lengths: Tensor | None = None,
 ) -> Tensor:
-    """The non-credibility index in dB: the mean of 10 log10(e' cov^-1 e / e' P^-1 e) over runs and steps.
+    """The non-credibility index in dB: the mean of 10 log10(e' cov^-1 e / e' P^-1 e).
 
     Zero is credible, above zero is overconfident. P is the second moment of the errors e across the runs at
     each step, which needs many more runs than components. With few runs, `pooled` takes one P over all
     steps. The other arguments are those of `rmse`.
     """
-    error, scored = _errors(mean, truth, angles, components, lengths)
-    if cov.shape != (*mean.shape, mean.shape[-1]):
-        raise InputError(f"cov must have shape {(*mean.shape, mean.shape[-1])}, got {tuple(cov.shape)}.")
-    if components is not None:
-        cov = cov[..., components, :][..., components]
-    error, cov, over = error.double(), cov.double(), (0, 1) if pooled else (0,)
-    counts = scored.sum(over, keepdim=True).clamp_min(1)[..., None, None]
-    actual = (error.unsqueeze(-1) * error.unsqueeze(-2)).sum(over, keepdim=True) / counts
-    # Collapsed particles claim a variance of zero. That counts as 90 dB too confident, not as infinite.
-    cov = cov + torch.diag_embed(1e-9 * diagonal(actual) + torch.finfo(mean.dtype).eps * diagonal(cov))
-    claimed, deserved = whitener(cov).distance(error), whitener(actual).distance(error)
-    scored = scored & (deserved != 0)  # an error of exactly zero says nothing about credibility
-    return (10 * (claimed[scored] / deserved[scored]).log10().sum() / scored.sum().clamp_min(1)).to(mean.dtype)
+    return Errors(mean, truth, angles, components, lengths).credibility(cov, pooled).mean(per_step)
 
 
-def _errors(
+def anees(
     mean: Tensor,
+    cov: Tensor,
     truth: Tensor,
-    angles: Iterable[int],
-    components: Sequence[int] | None,
-    lengths: Tensor | None,
-) -> tuple[Tensor, Tensor]:
-    """The errors, which are zero at the steps left out, and the mask (runs, steps) of the others."""
-    if mean.ndim != 3 or mean.shape != truth.shape:
-        raise InputError(
-            f"mean and truth must share a shape (runs, steps, n), got {tuple(mean.shape)} and {tuple(truth.shape)}."
-        )
-    dim = mean.shape[-1]
-    error, labelled = Space(dim, angles).residual(truth, mean)
-    if components is not None:
-        if not components or not all(isinstance(index, int) and 0 <= index < dim for index in components):
-            raise InputError(f"components must be numbers from 0 to {dim - 1}, got {list(components)}.")
-        error, labelled = error[..., components], labelled[..., components]
-    scored = labelled.all(-1)
-    if lengths is not None:
-        scored = scored & within(torch.as_tensor(lengths, device=mean.device), mean.shape[1])
-    if not scored.any():
-        raise InputError("There is nothing to score: no step has a label for every component.")
-    return torch.where(scored.unsqueeze(-1), error, 0.0), scored
+    *,
+    per_step: bool = False,
+    angles: Iterable[int] = (),
+    components: Sequence[int] | None = None,
+    lengths: Tensor | None = None,
+) -> Tensor:
+    """The mean of e' cov^-1 e per component. One is credible, above one is overconfident. See `rmse`."""
+    return Errors(mean, truth, angles, components, lengths).normalised(cov).mean(per_step)
+
+
+def coverage(
+    mean: Tensor,
+    cov: Tensor,
+    truth: Tensor,
+    level: float = 0.9,
+    *,
+    per_step: bool = False,
+    angles: Iterable[int] = (),
+    components: Sequence[int] | None = None,
+    lengths: Tensor | None = None,
+) -> Tensor:
+    """The share of components that lie in their central Gaussian interval of probability `level`. See `rmse`."""
+    return Errors(mean, truth, angles, components, lengths).covered(cov, level).mean(per_step)

@@ -49,28 +49,41 @@ def resample(
     positions: Tensor,
     space: Space,
     resampler: Resampler,
-    ess_threshold: float,
+    ess_threshold: float | None,
     generator: Generator | None,
     shift: Callable[[Any, Tensor], Any] = torch.add,
+    look_ahead: Tensor | None = None,
 ) -> Particles:
     """Resample the runs whose effective sample size is below `ess_threshold` times the particle count.
 
-    Equal weights are left alone even at a threshold of 1, because resampling them would only add noise.
-    `shift` moves the particles' states by an offset in position.
+    Equal weights are left alone even at a threshold of 1, because resampling them would only add noise. None
+    resamples those too. `shift` moves the particles' states by an offset in position. `look_ahead` is a log
+    factor that favours some particles in the draw, and is then taken out of their weights again.
     """
-    count = belief.log_weights.shape[-1]
-    uneven = belief.log_weights.amax(-1) > belief.log_weights.amin(-1)
-    # Both tests are False for a diverged run, whose weights are NaN.
-    due = uneven if ess_threshold == 1 else belief.ess < ess_threshold * count
+    favoured = belief if look_ahead is None else belief.reweigh(belief.states, positions, look_ahead)
+    due = _due(favoured, ess_threshold)
     if not due.any():
         return belief
-    positions = space.unwrap(belief.without_lost(positions), belief.log_weights.exp())
+    positions = space.unwrap(favoured.without_lost(positions), favoured.log_weights.exp())
     if due.all():
-        ancestors, log_weights, offsets = resampler(positions, belief.log_weights, generator)
+        ancestors, log_weights, offsets = resampler(positions, favoured.log_weights, generator)
     else:
-        ancestors, log_weights, offsets = resampler(positions[due], belief.log_weights[due], generator)
-        ancestors = torch.arange(count, device=due.device).expand(*due.shape, -1).index_put((due,), ancestors)
-        log_weights = belief.log_weights.index_put((due,), log_weights)
+        ancestors, log_weights, offsets = resampler(positions[due], favoured.log_weights[due], generator)
+        unmoved = torch.arange(positions.shape[-2], device=due.device).expand(*due.shape, -1)
+        ancestors, log_weights = unmoved.index_put((due,), ancestors), belief.log_weights.index_put((due,), log_weights)
         offsets = None if offsets is None else torch.zeros_like(positions).index_put((due,), offsets)
+    if look_ahead is not None:
+        normaliser = (favoured.log_likelihood - belief.log_likelihood).unsqueeze(-1)
+        was_favoured = due.unsqueeze(-1) & ~log_weights.isneginf()
+        log_weights = log_weights + torch.where(was_favoured, normaliser - take(look_ahead, ancestors), 0.0)
     states = take(belief.states, ancestors)
     return Particles(states if offsets is None else shift(states, offsets), log_weights, belief.log_likelihood)
+
+
+def _due(belief: Particles, ess_threshold: float | None) -> Tensor:
+    # Each test is False for a diverged run, whose weights are NaN.
+    if ess_threshold is None:
+        return belief.ess > 0
+    if ess_threshold == 1:
+        return belief.log_weights.amax(-1) > belief.log_weights.amin(-1)
+    return belief.ess < ess_threshold * belief.log_weights.shape[-1]

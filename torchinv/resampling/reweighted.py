@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Generator, Tensor
 
-from torchinv.core.errors import InputError, require_fraction
+from torchinv.core.errors import require_fraction
 from torchinv.resampling.base import Resampled, Resampler, equal_log_weights
-from torchinv.resampling.standard import Multinomial, Scheme
+from torchinv.resampling.standard import Scheme, checked_scheme
 
 
 class Soft(Resampler):
@@ -21,7 +21,7 @@ class Soft(Resampler):
     def __init__(self, mixing: float = 0.7, scheme: Scheme | None = None) -> None:
         super().__init__()
         self.mixing = require_fraction("mixing", mixing)
-        self.scheme = _checked(scheme)
+        self.scheme = checked_scheme(scheme)
 
     def forward(self, positions: Tensor, log_weights: Tensor, generator: Generator | None = None) -> Resampled:
         count = log_weights.shape[-1]
@@ -40,15 +40,9 @@ class StopGradient(Resampler):
 
     def __init__(self, scheme: Scheme | None = None) -> None:
         super().__init__()
-        self.scheme = _checked(scheme)
+        self.scheme = checked_scheme(scheme)
 
     def forward(self, positions: Tensor, log_weights: Tensor, generator: Generator | None = None) -> Resampled:
         ancestors = self.scheme.ancestors(log_weights.detach().exp(), generator)
         chosen = torch.gather(log_weights, -1, ancestors)
         return Resampled(ancestors, equal_log_weights(log_weights) + (chosen - chosen.detach()))
-
-
-def _checked(scheme: Scheme | None) -> Scheme:
-    if scheme is not None and not isinstance(scheme, Scheme):
-        raise InputError(f"scheme must be Multinomial(), Systematic(), Stratified() or Residual(), got {scheme!r}.")
-    return scheme or Multinomial()

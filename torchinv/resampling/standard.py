@@ -5,6 +5,7 @@ from abc import abstractmethod
 import torch
 from torch import Generator, Tensor
 
+from torchinv.core.errors import InputError
 from torchinv.core.tensors import uniform_like
 from torchinv.resampling.base import Resampled, Resampler, equal_log_weights
 
@@ -53,6 +54,12 @@ class Residual(Scheme):
         sure = torch.searchsorted(filled, slots.expand_as(weights).contiguous(), right=True)
         drawn = _quantiles((expected - copies).clamp_min(0), uniform_like(weights, generator))
         return torch.where(slots < filled[..., -1:], sure, drawn)
+
+
+def checked_scheme(scheme: Scheme | None) -> Scheme:
+    if scheme is not None and not isinstance(scheme, Scheme):
+        raise InputError(f"scheme must be Multinomial(), Systematic(), Stratified() or Residual(), got {scheme!r}.")
+    return scheme or Multinomial()
 
 
 def _slots(weights: Tensor) -> Tensor:

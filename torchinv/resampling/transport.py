@@ -16,6 +16,8 @@ TOLERANCE = 1e-3
 FLOAT64_TOLERANCE = 1e-9
 # Past this cost / epsilon, Sinkhorn's scaling factors could leave the range of float64.
 SCALING_FORM_LIMIT = 300.0
+# Plans are solved in chunks of about this many entries, which stay in the cache and converge on their own.
+CHUNK_ENTRIES = 2**18
 
 
 class OptimalTransport(Resampler):
@@ -41,6 +43,15 @@ class OptimalTransport(Resampler):
 
     def forward(self, positions: Tensor, log_weights: Tensor, generator: Generator | None = None) -> Resampled:
         count, dim = positions.shape[-2:]
+        size = max(1, CHUNK_ENTRIES // count**2)
+        chunks = positions.reshape(-1, count, dim).split(size), log_weights.reshape(-1, count).split(size)
+        ancestors, offsets = map(torch.cat, zip(*map(self._transport, *chunks), strict=True))
+        return Resampled(
+            ancestors.view(log_weights.shape), equal_log_weights(log_weights), offsets.view(positions.shape)
+        )
+
+    def _transport(self, positions: Tensor, log_weights: Tensor) -> tuple[Tensor, Tensor]:
+        count, dim = positions.shape[-2:]
         # A weightless particle has no meaningful position, and must not set the scale or be a target.
         heaviest = take(positions, log_weights.argmax(-1, keepdim=True))
         placed = torch.where(log_weights.isneginf().unsqueeze(-1), heaviest, positions)
@@ -48,19 +59,15 @@ class OptimalTransport(Resampler):
         variance = centred.square().mean(-2, keepdim=True).amax(-1, keepdim=True)
         scaled = centred * (dim * torch.where(variance > 0, variance, 1.0)).rsqrt()
         norms = scaled.square().sum(-1, keepdim=True)
-        cost = norms + norms.mT - 2 * scaled @ scaled.mT
+        log_kernel = torch.baddbmm(norms + norms.mT, scaled, scaled.mT, beta=-1 / self.epsilon, alpha=2 / self.epsilon)
 
         default = self.epsilon * (FLOAT64_TOLERANCE if positions.dtype == torch.float64 else TOLERANCE)
-        plan = _Plan.apply(
-            (-cost / self.epsilon).reshape(-1, count, count),
-            log_weights.double().log_softmax(-1).reshape(-1, count),
-            self.tolerance or default,
-            self.max_iterations,
-        ).reshape(cost.shape)
+        log_weights = log_weights.double().log_softmax(-1)
+        plan = _Plan.apply(log_kernel, log_weights, self.tolerance or default, self.max_iterations)
         # Whatever else a particle carries, such as a covariance, comes from its largest source.
         ancestors = plan.argmax(-2)
-        offsets = count * plan.mT @ centred - take(centred, ancestors)
-        return Resampled(ancestors, equal_log_weights(log_weights), offsets.to(positions.dtype))
+        offsets = count * (plan.mT @ centred) - take(centred, ancestors)
+        return ancestors, offsets.to(positions.dtype)
 
 
 class _Plan(torch.autograd.Function):
@@ -71,7 +78,7 @@ class _Plan(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(ctx: Any, log_kernel: Tensor, log_weights: Tensor, tolerance: float, max_iterations: int) -> Tensor:
+    def forward(log_kernel: Tensor, log_weights: Tensor, tolerance: float, max_iterations: int) -> Tensor:
         from ot.batch import bregman_log_projection_batch, bregman_projection_batch
 
         weights = log_weights.exp()
@@ -94,8 +101,11 @@ class _Plan(torch.autograd.Function):
                 ConvergenceWarning,
                 stacklevel=2,
             )
-        ctx.save_for_backward(plan)
         return plan
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.save_for_backward(output)
 
     @staticmethod
     @torch.autograd.function.once_differentiable

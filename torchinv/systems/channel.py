@@ -8,25 +8,29 @@ from torch import Tensor
 
 from torchinv.core.ensemble import Forecast
 from torchinv.core.errors import InputError
+from torchinv.core.filter import Belief, Filter
 from torchinv.core.module import Module, as_tensor
 from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.core.tensors import per_sample
-from torchinv.core.transforms import Affine, value_and_jacobian
+from torchinv.core.transforms import Affine, FirstOrder, Transform
 from torchinv.systems.distributions import Distribution
-from torchinv.systems.equation import Equation, Matrix
+from torchinv.systems.equation import Equation, Matrix, situated
 
 
 class Channel(Module):
     """output = function(x) + noise, for states x with any leading axes.
 
-    The function sees the `k` and `t` of the state that it is given. For a transition, that is the step before
-    the one being reached.
+    Filters model `noise`. Simulation draws `actual_noise`, if it differs. The function sees the `k` and `t` of
+    the state that it is given. For a transition, that is the step before the one being reached.
     """
 
-    def __init__(self, function: Equation, noise: Distribution, dt: float, is_transition: bool = False) -> None:
+    def __init__(
+        self, function: Equation, noise: Distribution, actual_noise: Distribution | None, dt: float, is_transition: bool
+    ) -> None:
         super().__init__()
-        self.function, self.noise, self.dt, self.is_transition = function, noise, dt, is_transition
+        self.function, self.noise, self.actual_noise = function, noise, actual_noise
+        self.dt, self.is_transition = dt, is_transition
 
     def measure(self, x: Tensor, at: Step, angles: Iterable[int]) -> None:
         """Learn the output's size from one call, and check the noise against it."""
@@ -39,40 +43,53 @@ class Channel(Module):
                 "Index components as x[..., 0], and note that dt and t have shape (..., 1)."
             ) from error
         self.space = Space(value.shape[-1], angles)
-        if self.noise.dim not in (None, self.space.dim):
-            raise InputError(f"{name} returns {self.space.dim} components, but its noise has {self.noise.dim}.")
+        like = self._noise_like(value)
+        for noise in filter(None, (self.noise, self.actual_noise)):
+            if noise.dim not in (None, like.shape[-1]):
+                raise InputError(f"{name} returns {self.space.dim} components, but its noise has {noise.dim}.")
+            # A trial draw, so that a covariance function of the wrong shape shows now.
+            noise.sample(like, replace(self._seen(at), generator=torch.Generator(x.device)))
+
+    def seeing(self, attacker: Filter, belief: Belief, at: Step) -> Step:
+        """`at` with the attacker's covariance, if this channel's function asks for it."""
+        return situated(at, cov=attacker.estimate(belief).cov) if "cov" in self.function.wanted else at
 
     def expected(self, x: Tensor, at: Step) -> Tensor:
         return self._evaluate(x, self._seen(at)) + self.noise.expectation()
 
-    def moments(self, x: Tensor, at: Step) -> tuple[Tensor, Tensor]:
-        """The output's mean and covariance for a known x."""
-        value = self.expected(x, at)
-        return value, self.noise.covariance(value, self._seen(at))
+    def noise_cov(self, x: Tensor, at: Step) -> Tensor:
+        """The noise's covariance, for the batch of `x`."""
+        return self.noise.covariance(self._noise_like(x), self._seen(at))
 
-    def sample(self, x: Tensor, at: Step) -> Tensor:
+    def sample(self, x: Tensor, at: Step, actual: bool = False) -> Tensor:
         at = self._seen(at)
         value = self._evaluate(x, at)
-        return self.space.wrap(value + self.noise.sample(value, at))
+        return self.space.wrap(value + self._drawn_from(actual).sample(value, at))
 
     def log_prob(self, output: Tensor, x: Tensor, at: Step) -> Tensor:
         """The log-density of one `output` (*batch, m), with NaN skipped, for each x (*batch, ..., n)."""
         residual, observed = self.space.residual(per_sample(output, x), self.expected(x, at))
         return self.noise.log_prob(residual + self.noise.expectation(), observed, self._seen(at))
 
-    def linearise(self, x: Tensor, at: Step) -> Affine:
-        """The first-order Taylor model about x."""
-        if isinstance(self.function, Matrix):
-            value, slope = self.expected(x, at), self.function.matrix
-        else:
-            value, slope = value_and_jacobian(lambda point: self.expected(point, at), x)
-        return Affine(self.space.wrap(value), slope, self.noise.covariance(value, self._seen(at)))
+    def push(self, transform: Transform, mean: Tensor, cov: Tensor, at: Step) -> Affine:
+        """An affine model of the output for a state N(mean, cov)."""
+        if isinstance(self.function, Matrix):  # every transform is exact for these
+            return Affine(self.space.wrap(self.expected(mean, at)), self.function.matrix, self.noise_cov(mean, at))
+        return transform(lambda x: self.expected(x, at), mean, cov, self.space).plus_noise(self.noise_cov(mean, at))
+
+    def pushed_mean(self, transform: Transform, mean: Tensor, cov: Tensor, at: Step) -> Tensor:
+        transform = FirstOrder() if isinstance(self.function, Matrix) else transform
+        return transform.mean(lambda x: self.expected(x, at), mean, cov, self.space)
+
+    def input_dim(self, state_dim: int) -> int:
+        """The size of the Gaussian that `push` hands to its transform."""
+        return state_dim
 
     def forecast(self, members: Tensor, at: Step) -> Forecast:
         """What each of `members` (*batch, M, n) would put out."""
-        values, at = self.expected(members, at), self._seen(at)
-        noise = self.noise.sample(values, at) - self.noise.expectation()
-        return Forecast(values, noise, self.noise.covariance(values[..., 0, :], at), self.space)
+        values = self.expected(members, at)
+        noise = self.noise.sample(values, self._seen(at)) - self.noise.expectation()
+        return Forecast(values, noise, self.noise_cov(members[..., 0, :], at))
 
     def require_density(self, user: str) -> None:
         if not self.noise.has_density:
@@ -81,13 +98,20 @@ class Channel(Module):
                 "covariance has none. Give every component some variance, or use a Kalman filter."
             )
 
+    @torch.no_grad()
     def require_linear(self, user: str, alternative: str, x: Tensor, at: Step) -> None:
-        """Refuse a function whose Jacobian differs between the probe states x."""
-        with torch.no_grad():
-            slope = self.linearise(x, at).slope
-            slopes = slope.reshape(-1, *slope.shape[-2:])
-            if not torch.allclose(slopes, slopes[:1], rtol=1e-4, atol=1e-6 * float(slopes.abs().max())):
+        """Refuse a function whose tangent model differs between the probe states x."""
+        tangent = self.push(FirstOrder(), x, torch.diag_embed(torch.ones_like(x)), at)
+        for matrix in (tangent.slope, tangent.noise_cov):
+            batch = matrix.reshape(-1, *matrix.shape[-2:])
+            if not torch.allclose(batch, batch[:1], rtol=1e-4, atol=1e-6 * float(batch.abs().max())):
                 raise InputError(f"{user} needs a linear {self.function.name}. Use {alternative}.")
+
+    def _drawn_from(self, actual: bool) -> Distribution:
+        return (actual and self.actual_noise) or self.noise
+
+    def _noise_like(self, x: Tensor) -> Tensor:
+        return x.new_zeros(()).expand(*x.shape[:-1], self.space.dim)
 
     def _seen(self, at: Step) -> Step:
         if at.dt is None:
@@ -105,3 +129,33 @@ class Channel(Module):
                 f"{tuple(x.shape)} it returned {got}. Keep the last axis, as in x[..., :1]."
             )
         return value.to(x.dtype)
+
+
+class NonAdditiveChannel(Channel):
+    """output = function(x, w), with the noise w inside the function. Only a transition can be one."""
+
+    def measure(self, x: Tensor, at: Step, angles: Iterable[int]) -> None:
+        self.noise_dim = self.noise.dim or x.shape[-1]
+        super().measure(x, situated(at, w=self._noise_like(x)), angles)
+
+    def expected(self, x: Tensor, at: Step) -> Tensor:
+        return self._with(x, self._noise_like(x) + self.noise.expectation(), at)
+
+    def sample(self, x: Tensor, at: Step, actual: bool = False) -> Tensor:
+        return self.space.wrap(self._with(x, self._drawn_from(actual).sample(self._noise_like(x), self._seen(at)), at))
+
+    def push(self, transform: Transform, mean: Tensor, cov: Tensor, at: Step) -> Affine:
+        noise = self.noise.expectation(), self.noise_cov(mean, at)
+        return transform.with_noise(lambda x, w: self._with(x, w, at), (mean, cov), noise, self.space)
+
+    def pushed_mean(self, transform: Transform, mean: Tensor, cov: Tensor, at: Step) -> Tensor:
+        return self.push(transform, mean, cov, at).value
+
+    def input_dim(self, state_dim: int) -> int:
+        return state_dim + self.noise_dim
+
+    def _with(self, x: Tensor, w: Tensor, at: Step) -> Tensor:
+        return self._evaluate(x, situated(self._seen(at), w=w))
+
+    def _noise_like(self, x: Tensor) -> Tensor:
+        return x.new_zeros(()).expand(*x.shape[:-1], self.noise_dim)

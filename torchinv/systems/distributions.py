@@ -1,7 +1,6 @@
-"""Distributions of noises and priors. Any of their numbers can be an `nn.Parameter`."""
+"""The base of noises and priors, and the Gaussian. Any of their numbers can be an `nn.Parameter`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +9,7 @@ from torchinv.core.errors import InputError
 from torchinv.core.linalg import LOG_2PI, cholesky, diagonal, matvec, safe_sqrt, symmetrise, whitener
 from torchinv.core.module import Module, Numbers
 from torchinv.core.step import Step
-from torchinv.core.tensors import normal_like, uniform_like
+from torchinv.core.tensors import normal_like
 from torchinv.systems.equation import Equation
 
 
@@ -95,6 +94,8 @@ class Gaussian(Distribution):
                     f"A noise covariance function must return shape (..., {dim}, {dim}), got {tuple(cov.shape)}. "
                     "dt has shape (..., 1), so write Q * dt[..., None]."
                 )
+            if (diagonal(cov) < 0).any():
+                raise InputError("A noise covariance function returned a negative variance.")
             return cov.to(like)
         if self.cov.ndim < 2:
             return torch.diag_embed(_magnitude(self.cov).expand(dim))
@@ -112,7 +113,10 @@ class Gaussian(Distribution):
         if isinstance(self.cov, Tensor) and self.cov.ndim < 2:
             variance = self.cov.abs()
             return -((residual.square() / variance + variance.log() + LOG_2PI) * observed).sum(-1) / 2
-        return whitener(self.covariance(value, at), observed).log_prob(residual)
+        white = whitener(self.covariance(value, at), observed)
+        if isinstance(self.cov, Equation) and diagonal(white.factor).eq(0).any():
+            raise InputError("A noise covariance function returned a singular matrix, which has no density.")
+        return white.log_prob(residual)
 
 
 def _magnitude(variance: Tensor) -> Tensor:
@@ -145,125 +149,3 @@ def _covariance_dim(cov: Tensor | Equation) -> int | None:
     if cov.ndim == 2 and ((cov - cov.mT).abs().max() > 1e-4 * cov.abs().max() or not _is_psd(cov)):
         raise InputError(f"cov must be symmetric and positive semi-definite, got {cov.tolist()}.")
     return len(cov) if cov.ndim else None
-
-
-class _LocationScale(Distribution):
-    """Independent components, each `mean + scale * draw` for a draw from a standard distribution."""
-
-    mean: Tensor
-    scale: Tensor
-
-    def __init__(self, mean: Numbers, scale: Numbers) -> None:
-        super().__init__()
-        self._hold_components(mean=mean, scale=scale)
-        if (self.scale <= 0).any():
-            raise InputError(f"scale must be positive, got {self.scale.tolist()}.")
-
-    @abstractmethod
-    def _standard(self) -> torch.distributions.Distribution: ...
-
-    @abstractmethod
-    def _draw(self, like: Tensor, at: Step) -> Tensor:
-        """A standard draw. Written out because torch.distributions takes no generator."""
-
-    def expectation(self) -> Tensor:
-        return self.mean
-
-    def covariance(self, like: Tensor, at: Step) -> Tensor:
-        variance = self._standard().variance
-        if not variance.isfinite().all():
-            raise InputError(f"This {type(self).__name__} has no finite variance. Use a particle filter.")
-        return torch.diag_embed((variance * self.scale.square()).expand(like.shape[-1]))
-
-    def sample(self, like: Tensor, at: Step) -> Tensor:
-        return self.mean + self.scale.abs() * self._draw(like, at)
-
-    def log_prob(self, value: Tensor, observed: Tensor, at: Step) -> Tensor:
-        log_density = self._standard().log_prob((value - self.mean) / self.scale) - self.scale.abs().log()
-        return torch.where(observed, log_density, 0.0).sum(-1)
-
-
-class Laplace(_LocationScale):
-    """Independent Laplace components, of variance 2 scale^2."""
-
-    def _standard(self) -> torch.distributions.Distribution:
-        return torch.distributions.Laplace(self.zeros(), 1.0, validate_args=False)
-
-    def _draw(self, like: Tensor, at: Step) -> Tensor:
-        first, second = (torch.log1p(-uniform_like(like, at.generator)) for _ in range(2))
-        return first - second
-
-
-class Uniform(_LocationScale):
-    """Independent components, each uniform from `mean - scale` to `mean + scale`."""
-
-    def _standard(self) -> torch.distributions.Distribution:
-        return torch.distributions.Uniform(self.zeros() - 1, 1.0, validate_args=False)
-
-    def _draw(self, like: Tensor, at: Step) -> Tensor:
-        return 2 * uniform_like(like, at.generator) - 1
-
-
-class StudentT(_LocationScale):
-    """Independent Student's t components with `df` degrees of freedom. The variance is finite if df > 2."""
-
-    df: Tensor
-
-    def __init__(self, mean: Numbers, scale: Numbers, df: Numbers) -> None:
-        super().__init__(mean, scale)
-        self._hold_components(df=df)
-        if (self.df <= 0).any():
-            raise InputError(f"df must be positive, got {self.df.tolist()}.")
-
-    def _standard(self) -> torch.distributions.Distribution:
-        return torch.distributions.StudentT(self.df.abs(), validate_args=False)
-
-    def _draw(self, like: Tensor, at: Step) -> Tensor:
-        shape = (self.df.abs() / 2).expand_as(like)
-        gamma = torch._standard_gamma(shape, generator=at.generator)
-        return normal_like(like, at.generator) * (shape / gamma).sqrt()
-
-
-class Mixture(Distribution):
-    """A draw from one of `components`, picked with odds `weights`: the usual model of outliers.
-
-    Gradients reach the weights through the density and the moments, but not through draws.
-    """
-
-    weights: Tensor
-
-    def __init__(self, weights: Numbers, components: Sequence[Distribution]) -> None:
-        super().__init__()
-        self.hold("weights", weights)
-        if self.weights.shape != (len(components),) or (self.weights <= 0).any():
-            raise InputError(f"A mixture of {len(components)} needs as many positive weights, got {weights!r}.")
-        self.components: Sequence[Distribution] = nn.ModuleList(components)  # type: ignore[assignment]
-        for index, component in enumerate(components):
-            self._agree_on_dim(f"component {index}", component.dim)
-
-    @property
-    def has_density(self) -> bool:
-        return all(component.has_density for component in self.components)
-
-    def _shares(self) -> Tensor:
-        return self.weights.abs() / self.weights.abs().sum()
-
-    def _blend(self, values: list[Tensor]) -> Tensor:
-        return torch.stack(torch.broadcast_tensors(*values), -1) @ self._shares()
-
-    def expectation(self) -> Tensor:
-        return self._blend([component.expectation() for component in self.components])
-
-    def covariance(self, like: Tensor, at: Step) -> Tensor:
-        offsets = [(c.expectation() - self.expectation()).expand(like.shape[-1]) for c in self.components]
-        within = self._blend([component.covariance(like, at) for component in self.components])
-        return within + self._blend([offset.outer(offset) for offset in offsets])
-
-    def sample(self, like: Tensor, at: Step) -> Tensor:
-        draws = torch.stack([component.sample(like, at) for component in self.components], -1)
-        choice = torch.bucketize(uniform_like(like[..., :1], at.generator), self._shares().cumsum(0)[:-1])
-        return draws.take_along_dim(choice.unsqueeze(-1), -1).squeeze(-1)
-
-    def log_prob(self, value: Tensor, observed: Tensor, at: Step) -> Tensor:
-        log_densities = torch.stack([c.log_prob(value, observed, at) for c in self.components], -1)
-        return (log_densities + self._shares().log()).logsumexp(-1)

@@ -2,6 +2,8 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +14,19 @@ from torchinv.core.step import Step
 from torchinv.core.tensors import per_sample, repeat_for
 
 CONTEXT = ("k", "t", "dt", "u")
+RESERVED = (*CONTEXT, "w", "cov")
+
+
+@dataclass(frozen=True)
+class Situation(Step):
+    """A step, plus what only some functions ask for."""
+
+    w: Tensor | None = None  # the process noise, for an f in which it is not additive
+    cov: Tensor | None = None  # the attacker's covariance, for a g that depends on it
+
+
+def situated(at: Step, **values: Any) -> Situation:
+    return Situation(**(vars(at) | values))
 
 
 class Equation(Module):
@@ -26,37 +41,48 @@ class Equation(Module):
         name: str,
         function: Callable[..., Tensor],
         constants: Mapping[str, Numbers],
+        extras: tuple[str, ...] = (),
         of_state: bool = True,
     ) -> None:
         super().__init__()
         self.name, self.function, self.of_state = name, function, of_state
         self.wanted = []
         self.constants = Module()
+        offered = (*CONTEXT, *extras, *constants)
         for parameter in _parameters(function)[of_state:]:
-            if parameter.name in CONTEXT or parameter.name in constants:
-                self.wanted.append(parameter.name)
-            elif parameter.default is parameter.empty:
-                offered = ", ".join((*CONTEXT, *constants))
-                raise InputError(f"{name} has an argument '{parameter.name}'. It can ask for: {offered}.")
-        for constant in self.wanted:
-            if constant not in CONTEXT:
-                self.constants.hold(f"value_of_{constant}", constants[constant])
+            has_default = parameter.default is not parameter.empty
+            if parameter.name not in offered:
+                if not has_default:
+                    raise InputError(
+                        f"{name} has an argument '{parameter.name}'. It can ask for: {', '.join(offered)}."
+                    )
+                continue
+            if parameter.name not in RESERVED:
+                self.constants.hold(f"value_of_{parameter.name}", constants[parameter.name])
+            elif has_default and parameter.default is not None:
+                raise InputError(
+                    f"{name} has its own value for '{parameter.name}', which the system would replace. Rename the "
+                    "argument, or remove its default. A step length belongs in System(dt=...)."
+                )
+            self.wanted.append(parameter.name)
 
     def forward(self, x: Tensor, at: Step) -> Tensor:
         arguments = {name: self.argument(name, x, at) for name in self.wanted}
         return self.function(x, **arguments) if self.of_state else self.function(**arguments)
 
     def argument(self, name: str, x: Tensor, at: Step) -> Tensor:
-        if name not in CONTEXT:
+        if name not in RESERVED:
             constant: Tensor = getattr(self.constants, f"value_of_{name}")
             return constant
         if name == "k":
             return x.new_tensor(at.k)
-        given = getattr(at, name)
+        given = getattr(at, name, None)
         if given is None:
             raise InputError(f"{self.name} asks for {name}, but the step has none: pass Step(k, {name}=...).")
         value = as_tensor(name, given).to(x)
-        if name != "u":
+        if name == "cov":
+            return repeat_for(value.flatten(-2), x).unflatten(-1, value.shape[-2:])
+        if name in ("t", "dt"):
             value = value.unsqueeze(-1)
         return repeat_for(value, x) if self.of_state else per_sample(value, x)
 

@@ -1,20 +1,33 @@
-"""Simulates a defender and the attacker that tracks it."""
+"""Simulates a defender and the attackers that track it."""
 
 import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
 from torchinv.core.errors import DivergenceError, DivergenceWarning, InputError, require_count
-from torchinv.core.filter import AbstractForwardFilter
+from torchinv.core.filter import AbstractForwardFilter, Belief
 from torchinv.core.sequences import Timeline
+from torchinv.core.step import Step
+from torchinv.core.tensors import tree_map
+from torchinv.systems.distributions import Distribution
 from torchinv.systems.system import System
 from torchinv.systems.trajectories import Trajectories
 
 MAX_DRAWS = 20
 
 
-@torch.no_grad()
+class _Track(NamedTuple):
+    x: Tensor
+    y: Tensor
+    xhat: Tensor
+    a: Tensor
+    cov: Tensor | None
+
+
 def simulate(
     system: System,
     attacker: AbstractForwardFilter,
@@ -32,19 +45,39 @@ def simulate(
 
     Args:
         steps: By default the system's `horizon`.
-        seed: Makes the result repeatable and leaves torch's global generator alone.
+        seed: Makes the result repeatable, with the same x, y and action noise for any attacker, and leaves
+            torch's global generator alone.
         u: Known inputs (runs, steps, input_dim).
         dt: Time from the previous row to each row: a number, (steps,) or (runs, steps).
     """
-    require_matching(system, attacker, "attacker")
+    return simulate_attackers(system, [attacker], runs, steps, seed, u=u, dt=dt)[0][0]
+
+
+@torch.no_grad()
+def simulate_attackers(
+    system: System,
+    attackers: Sequence[AbstractForwardFilter],
+    runs: int,
+    steps: int | None,
+    seed: int | None,
+    *,
+    u: Tensor | None = None,
+    dt: Tensor | float | None = None,
+    keep_cov: bool = False,
+) -> list[tuple[Trajectories, Tensor | None]]:
+    """Each attacker's runs and, if asked for, its covariances. A run that one of them loses is redrawn for all."""
+    for attacker in attackers:
+        require_matching(system, attacker, "attacker")
     runs, like = require_count("runs", runs), system.zeros()
     steps = system.horizon if steps is None else require_count("steps", steps)
     generator = None if seed is None else Generator(like.device).manual_seed(require_count("seed", seed, 0))
+    if u is None and system.inputs is not None:
+        u = system.inputs.sample(system.zeros(runs, steps, system.input_dim), Step(0, generator=generator))
     whole = Timeline(runs, steps, system.input_dim, like, u=u, dt=dt, lengths=None)
-    results = _draw(system, attacker, whole, generator)
+    tracks = _draw(system, attackers, whole, generator, keep_cov)
     redrawn = 0
     for attempt in range(1, MAX_DRAWS + 1):
-        diverged = _diverged(results, system.limit)
+        diverged = torch.stack([_diverged(track, system.limit) for track in tracks]).any(0)
         count = int(diverged.sum())
         if not count:
             break
@@ -55,13 +88,15 @@ def simulate(
             )
         u, dt = (None if given is None else given[diverged] for given in (whole.u, whole.dt))
         part = Timeline(count, steps, system.input_dim, like, u=u, dt=dt, lengths=None)
-        for result, fresh in zip(results, _draw(system, attacker, part, generator), strict=True):
-            result[diverged] = fresh
+        for track, fresh in zip(tracks, _draw(system, attackers, part, generator, keep_cov), strict=True):
+            tree_map(lambda old, new, where=diverged: old.index_put_((where,), new), track, fresh)
         redrawn += count
     if redrawn:
-        warnings.warn(f"Redrew {redrawn} diverged runs to simulate {runs}.", DivergenceWarning, stacklevel=3)
-    x, y, xhat, a = results
-    return Trajectories(x=x, y=y, xhat=xhat, a=a, u=whole.u, dt=whole.dt, redrawn=redrawn).to(like)
+        warnings.warn(f"Redrew {redrawn} diverged runs to simulate {runs}.", DivergenceWarning, stacklevel=4)
+    return [
+        (Trajectories(x=x, y=y, xhat=xhat, a=a, u=whole.u, dt=whole.dt, redrawn=redrawn).to(like), cov)
+        for x, y, xhat, a, cov in tracks
+    ]
 
 
 def require_matching(system: System, forward_filter: AbstractForwardFilter, role: str) -> None:
@@ -75,21 +110,56 @@ def require_matching(system: System, forward_filter: AbstractForwardFilter, role
 
 
 def _draw(
-    system: System, attacker: AbstractForwardFilter, timeline: Timeline, generator: Generator | None
-) -> list[Tensor]:
-    runs = timeline.shape[0]
-    x, belief = system.draw(system.initial, (runs,), generator), attacker.init((runs,), generator)
-    rows = []
+    system: System,
+    attackers: Sequence[AbstractForwardFilter],
+    timeline: Timeline,
+    generator: Generator | None,
+    keep_cov: bool,
+) -> list[_Track]:
+    x, states, measurements = system.draw(system.initial, timeline.shape[:1], generator), [], []
     for at in timeline.steps(generator):
-        x = system.dynamics.sample(x, at)
-        y = system.sensor.sample(x, at)
-        belief = attacker.step(belief, y, at)
-        xhat = attacker.mean(belief)
-        rows.append((x, y, xhat, system.action.sample(xhat, at) if system.has_action else x[:, :0]))
-    return [torch.stack(column, 1) for column in zip(*rows, strict=True)]
+        x = system.dynamics.sample(x, at, actual=True)
+        states.append(x)
+        measurements.append(system.sensor.sample(x, at, actual=True))
+    # The attackers and their actions have streams of their own, so that they cannot disturb each other's.
+    seeds = torch.randint(2**62, (2,), generator=generator, device=x.device).tolist()
+    x, y = torch.stack(states, 1), torch.stack(measurements, 1)
+    return [_track(system, attacker, x, y, timeline, seeds, keep_cov) for attacker in attackers]
 
 
-def _diverged(results: list[Tensor], limit: float) -> Tensor:
-    x, _, xhat, _ = results
-    wrong = [~result.isfinite() for result in results] + [x.abs() > limit, xhat.abs() > limit]
-    return torch.cat(wrong, -1).flatten(1).any(1)
+def _track(
+    system: System,
+    attacker: AbstractForwardFilter,
+    x: Tensor,
+    y: Tensor,
+    timeline: Timeline,
+    seeds: list[int],
+    keep_cov: bool,
+) -> _Track:
+    own_stream, action_stream = (Generator(x.device).manual_seed(seed) for seed in seeds)
+    belief, rows = attacker.init(timeline.shape[:1], own_stream), []
+    for at in timeline.steps(own_stream):
+        acting = replace(at, generator=action_stream)
+        if at.k == 1:
+            belief = _started(system, attacker, belief, y[:, 0], acting)
+        belief = attacker.step(belief, y[:, at.k - 1], at)
+        xhat, a = attacker.mean(belief), x[:, 0, :0]
+        if system.has_action:
+            a = system.action.sample(xhat, system.action.seeing(attacker, belief, acting), actual=True)
+        rows.append(
+            _Track(x[:, at.k - 1], y[:, at.k - 1], xhat, a, attacker.estimate(belief).cov if keep_cov else None)
+        )
+    return tree_map(lambda *column: torch.stack(column, 1), *rows)
+
+
+def _started(system: System, attacker: AbstractForwardFilter, belief: Belief, y: Tensor, at: Step) -> Belief:
+    start = system.initial_estimate
+    if start is None:
+        return belief
+    mean = system.draw(start, y.shape[:1], at.generator) if isinstance(start, Distribution) else start(y, at)
+    return attacker.shift(belief, mean - system.prior.expectation())
+
+
+def _diverged(track: _Track, limit: float) -> Tensor:
+    wrong = [~values.isfinite() for values in (track.x, track.y, track.xhat, track.a)]
+    return torch.cat([*wrong, track.x.abs() > limit, track.xhat.abs() > limit], -1).flatten(1).any(1)

@@ -11,12 +11,16 @@ from torchinv.core.errors import InputError, require_count, require_positive
 from torchinv.core.module import Module, Numbers
 from torchinv.core.space import Space
 from torchinv.core.step import Step
-from torchinv.systems.channel import Channel
+from torchinv.systems.channel import Channel, NonAdditiveChannel
+from torchinv.systems.continuous import ContinuousChannel
 from torchinv.systems.distributions import Distribution, Gaussian
-from torchinv.systems.equation import CONTEXT, Equation, Matrix
+from torchinv.systems.equation import RESERVED, Equation, Matrix, situated
+from torchinv.systems.grid import Grid
 
 Function = Callable[..., Tensor] | Numbers
 Noise = Distribution | Numbers
+# Each function, the name of its noise, and what it alone can ask for.
+ROLES = {"f": ("process", ("w",)), "h": ("sensor", ()), "g": ("action", ("cov",))}
 
 
 class System(Module):
@@ -24,17 +28,28 @@ class System(Module):
 
     Args:
         f, h, g: Matrices, or functions or modules from (..., n) to (..., m). After the state, a function can
-            name any of `k`, `t`, `dt`, `u` and the `constants`. Forward filters need no `g`.
+            name any of `k`, `t`, `dt`, `u` and the `constants`. An `f` that names `w` takes the process noise
+            itself. A `g` that names `cov` gets the attacker's covariance. Forward filters need no `g`.
         process_noise, sensor_noise, action_noise: Distributions, or the `cov` of a zero-mean `Gaussian`.
         prior: The attacker's belief about the state at step 0. It fixes the state's size.
         inverse_prior: The defender's belief about the attacker's estimate at step 0. By default `prior`.
-        initial: The true state at step 0 in simulations, as a distribution or a vector. By default `prior`.
         constants: Named numbers that the functions can ask for. They follow `.to()` and can be parameters.
         input_dim: The size of the known input `u`.
         dt: The step length where the data give none.
+        substeps: If given, time is continuous: `f` is dx/dt, the process noise is per unit of time, and each
+            step takes this many Runge-Kutta steps.
         angles, sensor_angles, action_angles: The components of x, y and a that are angles in radians.
-        horizon: The number of steps that a simulation takes by default.
-        limit: Simulation treats a run as diverged once a component of x or xhat exceeds this size.
+        grid: The components' positions, which localisation needs.
+
+    Only simulation uses these:
+        initial: The true state at step 0, as a distribution or a vector. By default `prior`.
+        initial_estimate: Moves the attacker's prior mean in each run: to a draw from this distribution, or to
+            this function of the first measurement.
+        inputs: Each step's `u` is drawn from this distribution, unless it is given.
+        actual_noise: Noises to draw in place of those that the filters model, under the keys "process",
+            "sensor" and "action".
+        horizon: The default number of steps.
+        limit: A run counts as diverged once a component of x or xhat exceeds this size.
     """
 
     def __init__(
@@ -48,48 +63,45 @@ class System(Module):
         action_noise: Noise = None,
         prior: Distribution,
         inverse_prior: Distribution | None = None,
-        initial: Distribution | Numbers = None,
         constants: Mapping[str, Numbers] | None = None,
         input_dim: int = 0,
         dt: float = 1.0,
+        substeps: int | None = None,
         angles: Iterable[int] = (),
         sensor_angles: Iterable[int] = (),
         action_angles: Iterable[int] = (),
+        grid: Grid | None = None,
+        initial: Distribution | Numbers = None,
+        initial_estimate: Distribution | Callable[..., Tensor] | None = None,
+        inputs: Distribution | None = None,
+        actual_noise: Mapping[str, Noise] | None = None,
         horizon: int = 100,
         limit: float = math.inf,
     ) -> None:
         super().__init__()
-        if (g is None) != (action_noise is None):
-            raise InputError("Give both g and action_noise, or neither.")
         self.space = Space(getattr(prior, "dim", None) or 1, angles)
         self.input_dim = require_count("input_dim", input_dim, minimum=0)
         self.dt = require_positive("dt", dt)
+        self.substeps = None if substeps is None else require_count("substeps", substeps)
         self.horizon = require_count("horizon", horizon)
         self.limit = require_positive("limit", limit)
+        self.grid, self.inputs = grid, inputs
         self.prior = self.checked_prior("prior", prior)
         self.inverse_prior = self.checked_prior("inverse_prior", inverse_prior or prior)
-        if initial is not None and not isinstance(initial, Distribution):
-            initial = Gaussian(initial, 0.0)
-        self.initial = self.checked_prior("initial", initial or prior)
+        self.initial = self.checked_prior("initial", prior if initial is None else self._as_state(initial))
+        self.initial_estimate = self._checked_estimate(initial_estimate)
 
-        constants = constants or {}
-        self.dynamics = self._channel("f", f, "process_noise", process_noise, constants)
-        self.sensor = self._channel("h", h, "sensor_noise", sensor_noise, constants)
-        self._action = None if g is None else self._channel("g", g, "action_noise", action_noise, constants)
-        channels = [channel for channel in (self.dynamics, self.sensor, self._action) if channel]
-        asked_for = {name for channel in channels for name in channel.function.wanted if name not in CONTEXT}
-        if unused := sorted(set(constants) - asked_for):
-            raise InputError(f"No function asks for the constants {unused}. ({', '.join(CONTEXT)} are reserved.)")
-        if not input_dim and any("u" in m.wanted for m in self.modules() if isinstance(m, Equation)):
-            raise InputError("A function asks for u: give the input's size as input_dim.")
-
+        constants, actual_noise = constants or {}, actual_noise or {}
+        if (g is None) != (action_noise is None):
+            raise InputError("Give both g and action_noise, or neither.")
+        if unknown := set(actual_noise) - {noise_name for noise_name, _ in ROLES.values()}:
+            raise InputError(f"actual_noise takes the keys process, sensor and action, not {sorted(unknown)}.")
+        self.dynamics = self._channel("f", f, process_noise, actual_noise, constants)
+        self.sensor = self._channel("h", h, sensor_noise, actual_noise, constants)
+        self._action = None if g is None else self._channel("g", g, action_noise, actual_noise, constants)
         if any(tensor.dtype == torch.float64 for tensor in chain(self.parameters(), self.buffers())):
             self.double()
-        with torch.no_grad():
-            for channel, its_angles in zip(channels, (self.space.angles, sensor_angles, action_angles), strict=False):
-                channel.measure(*self.probe(), its_angles)
-        if self.dynamics.space.dim != self.state_dim:
-            raise InputError(f"f returns {self.dynamics.space.dim} components, but the prior has {self.state_dim}.")
+        self._try_out(constants, (self.space.angles, sensor_angles, action_angles))
 
     @property
     def state_dim(self) -> int:
@@ -127,14 +139,51 @@ class System(Module):
         runs, samples = (size + (size == self.state_dim) for size in (3, 5))
         spread = torch.randn(runs, samples, self.state_dim, generator=Generator().manual_seed(0))
         x = self.prior.expectation().detach() + spread.to(self.zeros())
-        return x, Step(2, u=self.zeros(runs, self.input_dim) + 1)
+        at = Step(2, u=self.zeros(runs, self.input_dim) + 1)
+        return x, situated(at, cov=torch.diag_embed(torch.ones_like(x[:, 0])))
+
+    def _as_state(self, state: Distribution | Numbers) -> Distribution:
+        return state if isinstance(state, Distribution) else Gaussian(state, 0.0)
+
+    def _as_noise(self, noise: Noise) -> Distribution:
+        return noise if isinstance(noise, Distribution) else Gaussian(0.0, noise)
+
+    def _as_equation(self, name: str, function: Function, constants: Mapping[str, Numbers]) -> Equation:
+        if callable(function):
+            return Equation(name, function, constants, ROLES[name][1])
+        return Matrix(name, function, self.state_dim)
+
+    def _checked_estimate(self, start: Distribution | Callable[..., Tensor] | None) -> Distribution | Equation | None:
+        if callable(start) and not isinstance(start, Distribution):
+            return Equation("initial_estimate", start, {})
+        return None if start is None else self.checked_prior("initial_estimate", start)
 
     def _channel(
-        self, name: str, function: Function, noise_name: str, noise: Noise, constants: Mapping[str, Numbers]
+        self, name: str, function: Function, noise: Noise, actual: Mapping[str, Noise], constants: Mapping[str, Numbers]
     ) -> Channel:
-        equation = Equation(name, function, constants) if callable(function) else Matrix(name, function, self.state_dim)
+        equation, role = self._as_equation(name, function, constants), ROLES[name][0]
         try:
-            noise = noise if isinstance(noise, Distribution) else Gaussian(0.0, noise)
+            noises = self._as_noise(noise), None if actual.get(role) is None else self._as_noise(actual[role])
         except InputError as error:
-            raise InputError(f"{noise_name}: {error}") from error
-        return Channel(equation, noise, self.dt, is_transition=name == "f")
+            raise InputError(f"{role}_noise: {error}") from error
+        kind = NonAdditiveChannel if "w" in equation.wanted else Channel
+        if name != "f" or self.substeps is None:
+            return kind(equation, *noises, self.dt, is_transition=name == "f")
+        if kind is not Channel or not all(isinstance(n, Gaussian) and not n.mean.any() for n in filter(None, noises)):
+            raise InputError("In continuous time, the process noise must be an additive, zero-mean Gaussian.")
+        channel = ContinuousChannel(equation, *noises, self.dt, is_transition=True)
+        channel.substeps = self.substeps
+        return channel
+
+    @torch.no_grad()
+    def _try_out(self, constants: Mapping[str, Numbers], angles: tuple[Iterable[int], ...]) -> None:
+        asked_for = {name for module in self.modules() if isinstance(module, Equation) for name in module.wanted}
+        if unused := sorted(name for name in constants if name in RESERVED or name not in asked_for):
+            raise InputError(f"No function asks for the constants {unused}. ({', '.join(RESERVED)} are reserved.)")
+        if "u" in asked_for and not self.input_dim:
+            raise InputError("A function asks for u: give the input's size as input_dim.")
+        for channel, its_angles in zip((self.dynamics, self.sensor, self._action), angles, strict=True):
+            if channel is not None:
+                channel.measure(*self.probe(), its_angles)
+        if self.dynamics.space.dim != self.state_dim:
+            raise InputError(f"f returns {self.dynamics.space.dim} components, but the prior has {self.state_dim}.")

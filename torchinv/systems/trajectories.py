@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchinv.core.complex import to_complex
 from torchinv.core.sequences import within
 
 
@@ -45,6 +46,12 @@ class Trajectories:
         """Change dtype or device, like `Tensor.to`."""
         x = self.x.to(*args, **kwargs)
         return self._map(lambda tensor: tensor.to(x) if tensor.is_floating_point() else tensor.to(x.device))
+
+    def as_complex(self) -> "Trajectories":
+        """The runs of a `ComplexSystem`, with each pair of components as one complex number."""
+        values: dict[str, Any] = {name: getattr(self, name) for name in ("x", "a", "xhat", "y")}
+        changed: dict[str, Any] = {name: to_complex(value) for name, value in values.items() if value is not None}
+        return replace(self, **changed)
 
     @property
     def context(self) -> dict[str, Any]:

@@ -13,14 +13,15 @@ from torchinv.systems.system import System
 class VanDerPol(System):
     """Euler steps of p'' = damping (1 - p^2) p' - p. The attacker measures p' and acts on its estimate of p.
 
-    The process noise is per step, whatever the step's length. `overrides` are arguments of `System`.
+    The process noise is per step, whatever the step's length. With `substeps`, time is continuous, and the
+    default noise is the same per 0.1 of time. `overrides` are arguments of `System`.
     """
 
-    def __init__(self, *, damping: Numbers = 1.0, **overrides: Any) -> None:
+    def __init__(self, *, damping: Numbers = 1.0, substeps: int | None = None, **overrides: Any) -> None:
         thesis: dict[str, Any] = {
             "h": [[0.0, 1.0]],
             "g": [[1.0, 0.0]],
-            "process_noise": [0.0262, 0.08],
+            "process_noise": [0.262, 0.8] if substeps else [0.0262, 0.08],
             "sensor_noise": 0.003,
             "action_noise": 0.03,
             "prior": Gaussian([1.0, -1.0], [6.3e-4, 2.2e-4]),
@@ -31,9 +32,14 @@ class VanDerPol(System):
             # The Euler step is unstable past |p| = 4.6. The limit catches a blow-up before it overflows.
             "limit": 50.0,
         }
-        super().__init__(_oscillate, constants={"damping": damping}, **(thesis | overrides))
+        f = _drift if substeps else _euler_step
+        super().__init__(f, constants={"damping": damping}, substeps=substeps, **(thesis | overrides))
 
 
-def _oscillate(x: Tensor, dt: Tensor, damping: Tensor) -> Tensor:
+def _drift(x: Tensor, damping: Tensor) -> Tensor:
     position, velocity = x[..., :1], x[..., 1:]
-    return x + dt * torch.cat([velocity, damping * (1 - position.square()) * velocity - position], -1)
+    return torch.cat([velocity, damping * (1 - position.square()) * velocity - position], -1)
+
+
+def _euler_step(x: Tensor, dt: Tensor, damping: Tensor) -> Tensor:
+    return x + dt * _drift(x, damping)

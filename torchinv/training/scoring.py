@@ -1,23 +1,31 @@
-"""Runs a filter on held-out runs and scores it, for validation and for the result table."""
+"""Runs a filter on held-out runs and scores it, for validation and for the result tables."""
 
 import math
+import time
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
-from torchinv.core.errors import DivergenceWarning
+from torchinv.core.errors import DivergenceWarning, InputError
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import InverseFilter
-from torchinv.metrics import nci, rmse
+from torchinv.core.space import Space
+from torchinv.metrics.errors import Errors, Terms, checked_components
 from torchinv.systems.trajectories import Trajectories
-
-Groups = Mapping[str, Sequence[int]]
-"""Named sets of state components, each of which gets its own RMSE."""
 
 # Below this many runs per component, a step's errors say too little about their covariance.
 RUNS_PER_COMPONENT = 10
+
+
+@dataclass(frozen=True)
+class Scorecard:
+    scores: dict[str, float]  # over the runs that stayed finite; "diverged" counts the others
+    terms: dict[str, Terms] = field(default_factory=dict)  # "squared_error" and "nci", for every run
+    seconds: float | None = None
 
 
 def run_filter(inverse: InverseFilter, data: Trajectories, seed: int | None = None) -> Estimate:
@@ -33,32 +41,66 @@ def is_labelled(data: Trajectories) -> bool:
     return data.xhat is not None and bool(data.xhat[data.active].isfinite().all(-1).any())
 
 
-def accuracy(mean: Tensor, data: Trajectories, angles: Sequence[int], groups: Groups) -> dict[str, float]:
-    if data.xhat is None or not is_labelled(data):
-        return {}
-    parts = {"rmse": None} | {f"rmse_{name}": components for name, components in groups.items()}
-    return {
-        name: float(rmse(mean, data.xhat, angles=angles, components=components, lengths=data.lengths))
-        for name, components in parts.items()
-    }
+class Scorer:
+    """Scores the `components` that a data config names, and gives each of its `groups` an RMSE as well."""
 
+    def __init__(self, space: Space, data_config: Mapping[str, Any]) -> None:
+        self.angles = space.angles
+        self.components: Sequence[int] | None = data_config["components"]
+        self.groups: Mapping[str, Sequence[int]] = data_config["groups"]
+        if not isinstance(self.groups, Mapping):
+            raise InputError(f"data.groups must map names to lists of components, got {self.groups!r}.")
+        for components in (self.components, *self.groups.values()):
+            checked_components(components, space.dim)
 
-@torch.no_grad()
-def score(estimate: Estimate, data: Trajectories, angles: Sequence[int], groups: Groups) -> dict[str, float]:
-    """Metrics over the runs that stayed finite, and under "diverged" the number of the others."""
-    kept = estimate.finite.all(1)
-    scores: dict[str, float] = {"diverged": int((~kept).sum())}
-    if not kept.any():
-        return scores
-    data, mean = data[kept], estimate.mean[kept]
-    scores |= accuracy(mean, data, angles, groups)
-    if data.xhat is not None and is_labelled(data):
-        runs_at_step = (data.active & data.xhat.isfinite().all(-1)).sum(0)
-        pooled = bool(runs_at_step[runs_at_step > 0].min() < RUNS_PER_COMPONENT * mean.shape[-1])
-        scores["nci"] = float(
-            nci(mean, estimate.cov[kept], data.xhat, pooled=pooled, angles=angles, lengths=data.lengths)
+    @torch.no_grad()
+    def run(self, inverse: InverseFilter, data: Trajectories, seed: int) -> Scorecard:
+        start = time.perf_counter()
+        estimate = run_filter(inverse, data, seed)
+        seconds = time.perf_counter() - start
+        return replace(self.inverse(estimate, data), seconds=seconds)
+
+    @torch.no_grad()
+    def inverse(self, estimate: Estimate, data: Trajectories) -> Scorecard:
+        kept = estimate.finite.all(1)
+        scores: dict[str, float] = {"diverged": int((~kept).sum())}
+        if not kept.any():
+            return Scorecard(scores)
+        scores["action_log_likelihood"] = float(estimate.log_likelihood[kept].sum() / data.active[kept].sum())
+        if estimate.ess is not None:
+            scores["ess"] = float(estimate.ess[data.active & kept.unsqueeze(-1)].mean())
+        if data.xhat is None or not is_labelled(data[kept]):
+            return Scorecard(_finite(scores))
+        # Without labels, the diverged runs count in no score and the others keep their places.
+        card = self.against(
+            estimate.mean, estimate.cov, torch.where(kept[:, None, None], data.xhat, torch.nan), data.lengths
         )
-    scores["action_log_likelihood"] = float(estimate.log_likelihood[kept].sum() / data.active.sum())
-    if estimate.ess is not None:
-        scores["ess"] = float(estimate.ess[kept][data.active].mean())
+        return replace(card, scores=card.scores | _finite(scores))
+
+    @torch.no_grad()
+    def against(self, mean: Tensor, cov: Tensor | None, truth: Tensor, lengths: Tensor | None) -> Scorecard:
+        errors = Errors(mean, truth, self.angles, self.components, lengths)
+        terms = {"squared_error": errors.squared()}
+        scores = _root("rmse", errors.squared())
+        scores["median_error"] = float(errors.squared().values[errors.scored].median().sqrt())
+        for name, components in self.groups.items():
+            scores |= _root(f"rmse_{name}", Errors(mean, truth, self.angles, components, lengths).squared())
+        if cov is not None:
+            runs_at_step = errors.scored.sum(0)
+            pooled = bool(runs_at_step[runs_at_step > 0].min() < RUNS_PER_COMPONENT * errors.error.shape[-1])
+            terms["nci"] = errors.credibility(cov, pooled)
+            credibility = {"nci": terms["nci"], "anees": errors.normalised(cov), "coverage": errors.covered(cov, 0.9)}
+            for name, values in credibility.items():
+                scores |= {name: float(values.mean()), f"{name}_se": float(values.standard_error())}
+        return Scorecard(_finite(scores), terms)
+
+
+def _root(name: str, squared: Terms) -> dict[str, float]:
+    squared = squared._replace(values=squared.values.double())
+    root = squared.mean().sqrt()
+    return {name: float(root), f"{name}_se": float(squared.standard_error() / (2 * root))}
+
+
+def _finite(scores: dict[str, float]) -> dict[str, float]:
+    """JSON has no NaN, so a score that is undefined, such as one run's standard error, is left out."""
     return {name: value for name, value in scores.items() if math.isfinite(value)}

@@ -17,9 +17,14 @@ from torchinv.systems.trajectories import Trajectories
 from torchinv.training.checkpoint import record
 from torchinv.training.figures import run_figure
 from torchinv.training.losses import Loss
-from torchinv.training.scoring import run_filter, score
+from torchinv.training.scoring import Scorer, run_filter
 
 WARM_UP_SHARE = 0.03
+
+
+def tracked(scores: Mapping[str, float]) -> dict[str, float]:
+    """The scores that are worth a chart."""
+    return {name: value for name, value in scores.items() if name != "diverged" and not name.endswith("_se")}
 
 
 class FilterTask(LightningModule):
@@ -27,9 +32,11 @@ class FilterTask(LightningModule):
 
     scale: Tensor
 
-    def __init__(self, inverse: InverseFilter, loss: Loss, scale: Tensor, config: Mapping[str, Any]) -> None:
+    def __init__(
+        self, inverse: InverseFilter, loss: Loss, scorer: Scorer, scale: Tensor, config: Mapping[str, Any]
+    ) -> None:
         super().__init__()
-        self.filter, self.loss, self.config = inverse, loss, config
+        self.filter, self.loss, self.scorer, self.config = inverse, loss, scorer, config
         self.register_buffer("scale", scale)
         self.lr = require_positive("optimizer.lr", config["optimizer"]["lr"])
         self.weight_decay = require_fraction("optimizer.weight_decay", config["optimizer"]["weight_decay"])
@@ -62,9 +69,7 @@ class FilterTask(LightningModule):
         # The same random numbers each time, so that epochs differ only by their weights.
         estimate = run_filter(self.filter, batch, self.config["seed"])
         self._log_losses("val", estimate, batch)
-        scores = score(estimate, batch, self.filter.space.angles, self.config["data"]["groups"])
-        del scores["diverged"]  # a diverged run has already ended the training, through its loss
-        for name, value in scores.items():
+        for name, value in tracked(self.scorer.inverse(estimate, batch).scores).items():
             self.log(f"val/{name}", value, batch_size=len(batch), prog_bar=name == "rmse")
         if isinstance(self.logger, TensorBoardLogger):
             names = self.config["data"]["columns"]["x"] or [f"x{index}" for index in range(batch.x.shape[-1])]

@@ -1,0 +1,2 @@
+defaults:
+  - /forward/ckf@_here_

@@ -1,0 +1,2 @@
+defaults:
+  - /forward/cqkf@_here_

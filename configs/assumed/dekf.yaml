@@ -1,0 +1,2 @@
+defaults:
+  - /forward/dekf@_here_

@@ -1,0 +1,2 @@
+defaults:
+  - /forward/gpf@_here_

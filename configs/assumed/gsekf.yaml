@@ -1,0 +1,2 @@
+defaults:
+  - /forward/gsekf@_here_

@@ -1,0 +1,2 @@
+defaults:
+  - /forward/gspf@_here_

@@ -1,0 +1,2 @@
+defaults:
+  - /forward/mcc_ekf@_here_

@@ -1,0 +1,2 @@
+defaults:
+  - /forward/mcc_enkf@_here_

@@ -1,0 +1,2 @@
+defaults:
+  - /forward/mcc_ukf@_here_

@@ -1,0 +1,2 @@
+defaults:
+  - /forward/mixture_ckf@_here_

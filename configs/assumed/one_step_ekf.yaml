@@ -1,0 +1,2 @@
+defaults:
+  - /forward/one_step_ekf@_here_

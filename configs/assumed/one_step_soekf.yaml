@@ -1,0 +1,2 @@
+defaults:
+  - /forward/one_step_soekf@_here_

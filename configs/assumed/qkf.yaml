@@ -1,0 +1,2 @@
+defaults:
+  - /forward/qkf@_here_

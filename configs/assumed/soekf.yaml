@@ -1,0 +1,2 @@
+defaults:
+  - /forward/soekf@_here_

@@ -1,0 +1,2 @@
+defaults:
+  - /forward/ukf@_here_

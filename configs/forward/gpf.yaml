@@ -1,0 +1,3 @@
+_target_: torchinv.GPF
+particles: 25
+reuse_particles: false

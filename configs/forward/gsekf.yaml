@@ -1,0 +1,3 @@
+_target_: torchinv.GSEKF
+components: 5
+spread: 0.5

@@ -1,0 +1,4 @@
+defaults:
+  - ukf
+
+correntropy: {_target_: torchinv.Correntropy, bandwidth: 5.0}

@@ -1,0 +1,2 @@
+_target_: torchinv.QKF
+order: 3

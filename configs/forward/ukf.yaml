@@ -1,0 +1,2 @@
+_target_: torchinv.UKF
+kappa: 1.0

@@ -1,0 +1,3 @@
+_target_: torchinv.InverseCQKF
+assumed: ${assumed}
+order: 2

@@ -1,0 +1,3 @@
+_target_: torchinv.InverseDEKF
+assumed: ${assumed}
+dither_known: true

@@ -1,0 +1,4 @@
+_target_: torchinv.InverseGPF
+assumed: ${assumed}
+particles: 100
+reuse_particles: false

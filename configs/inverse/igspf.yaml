@@ -1,0 +1,5 @@
+_target_: torchinv.InverseGSPF
+assumed: ${assumed}
+components: 5
+particles: 100
+spread: 0.5

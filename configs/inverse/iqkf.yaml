@@ -1,0 +1,3 @@
+_target_: torchinv.InverseQKF
+assumed: ${assumed}
+order: 3

@@ -1,0 +1,2 @@
+_target_: torchinv.InverseSOEKF
+assumed: ${assumed}

@@ -1,0 +1,3 @@
+_target_: torchinv.InverseUKF
+assumed: ${assumed}
+kappa: 1.0

@@ -1,0 +1,4 @@
+defaults:
+  - ienkf
+
+correntropy: {_target_: torchinv.Correntropy, bandwidth: 5.0}

@@ -1,0 +1,2 @@
+_target_: torchinv.InverseOneStepEKF
+assumed: ${assumed}

@@ -1,0 +1,3 @@
+_target_: torchinv.resampling.Regularised
+bandwidth: null
+scheme: {_target_: torchinv.resampling.Systematic}

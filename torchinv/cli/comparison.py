@@ -1,0 +1,64 @@
+"""Scores defenders against attackers on the same runs."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchinv.core.errors import InputError
+from torchinv.core.filter import InverseFilter
+from torchinv.forward.base import ForwardFilter
+from torchinv.forward.gaussian import KalmanTypeFilter
+from torchinv.metrics import inverse_rcrlb, rcrlb
+from torchinv.systems.trajectories import Trajectories
+from torchinv.training.scoring import Scorecard, Scorer, is_labelled
+
+GUESS = "xhat = x"
+
+
+@dataclass(frozen=True)
+class Contest:
+    """The defenders' results against one attacker."""
+
+    data: Trajectories
+    defenders: dict[str, Scorecard]
+    guess: Scorecard | None  # of xhat = x; None without labels
+    attacker: ForwardFilter | None = None  # None for logs
+    forward: Scorecard | None = None  # the attacker's own results, against x
+    bounds: dict[str, Tensor] = field(default_factory=dict)  # "forward" and "inverse", (steps,)
+
+
+def label(module: nn.Module) -> str:
+    assumed = getattr(module, "assumed", None)
+    return type(module).__name__ + ("" if assumed is None else f" assuming {type(assumed).__name__}")
+
+
+def contest(defenders: Mapping[str, InverseFilter], data: Trajectories, scorer: Scorer, seed: int) -> Contest:
+    guess = (
+        scorer.against(data.x, None, data.xhat, data.lengths) if data.xhat is not None and is_labelled(data) else None
+    )
+    return Contest(data, {name: scorer.run(inverse, data, seed) for name, inverse in defenders.items()}, guess)
+
+
+def forward_bound(attacker: ForwardFilter, data: Trajectories, scorer: Scorer) -> dict[str, Tensor]:
+    return _bound("forward", rcrlb, attacker.system, data, components=scorer.components)
+
+
+def inverse_bound(attacker: ForwardFilter, data: Trajectories, scorer: Scorer) -> dict[str, Tensor]:
+    if not isinstance(attacker, KalmanTypeFilter):
+        return {}
+    return _bound("inverse", inverse_rcrlb, attacker.system, attacker, data, components=scorer.components)
+
+
+def _bound(name: str, compute: Callable[..., Tensor], *arguments: Any, **options: Any) -> dict[str, Tensor]:
+    try:
+        bound = compute(*arguments, **options)
+    except InputError as error:
+        warnings.warn(f"No {name} bound is shown: {error}", stacklevel=1)
+        return {}
+    if not bound.isfinite().all():
+        warnings.warn(f"No {name} bound is shown: it overflowed. Try dtype=float64.", stacklevel=1)
+        return {}
+    return {name: bound}

@@ -1,0 +1,51 @@
+"""Gaussian sums: a bank of filters, each weighed by how well it has predicted the observations.
+
+The belief is `Particles` whose states are the beliefs of the bank, and which is never resampled.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Generator, Tensor
+
+from torchinv.core.estimate import Estimate
+from torchinv.core.filter import Belief, Filter, require_batch
+from torchinv.core.particles import Particles
+from torchinv.core.space import Space
+from torchinv.core.step import Step
+from torchinv.core.tensors import draw_gaussian
+
+Start = Callable[[Tensor, Tensor, Generator | None], Belief]
+"""Makes a filter's belief from a mean and a covariance."""
+
+
+def split(start: Start, mean: Tensor, cov: Tensor, count: int, spread: float, generator: Generator | None) -> Particles:
+    """A bank with the given mean and, on average, the given covariance, a share `spread` of it between the means."""
+    draws = draw_gaussian(mean, spread * cov, count, generator)
+    # Centring the draws keeps the mean exact, and makes a bank of one the plain filter.
+    means = mean.unsqueeze(-2) + (draws - draws.mean(-2, keepdim=True))
+    within = (1 - spread * (count - 1) / count) * cov.unsqueeze(-3).expand(*means.shape, -1)
+    return Particles.equally_weighted(start(means, within, generator), means)
+
+
+def for_each(vector: Tensor, belief: Particles) -> Tensor:
+    require_batch(belief.log_likelihood, vector)
+    return vector.unsqueeze(-2).expand(*belief.log_weights.shape, -1)
+
+
+def advance(component: Filter, belief: Particles, observations: tuple[Tensor, ...], at: Step) -> Particles:
+    stepped = component.step(belief.states, *(for_each(vector, belief) for vector in observations), at)
+    return reweigh(belief, stepped)
+
+
+def reweigh(belief: Particles, stepped: Belief) -> Particles:
+    log_density = stepped.log_likelihood - belief.states.log_likelihood
+    return belief.reweigh(stepped, log_density.unsqueeze(-1), log_density)
+
+
+def mixture_estimate(component: Filter, belief: Particles, space: Space) -> Estimate:
+    parts = component.estimate(belief.states)
+    between = belief.estimate(parts.mean, space)
+    covs = belief.without_lost(parts.cov.flatten(-2))
+    within = torch.sum(belief.log_weights.exp().unsqueeze(-1) * covs, -2).view_as(between.cov)
+    return Estimate(between.mean, between.cov + within, belief.log_likelihood)

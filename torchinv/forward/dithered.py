@@ -1,0 +1,78 @@
+"""The dithered EKF (thesis section 3.3.2)."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from torchinv.core.errors import InputError, require_count, require_positive
+from torchinv.core.linalg import diagonal
+from torchinv.core.module import Numbers, as_tensor
+from torchinv.core.point_rules import product_rule
+from torchinv.core.space import Space
+from torchinv.core.step import Step
+from torchinv.core.transforms import Affine, FirstOrder, Function, Transform
+from torchinv.forward.kalman import EKF
+from torchinv.systems.distributions import Distribution
+from torchinv.systems.system import System
+
+
+@dataclass(frozen=True)
+class _Dithered(FirstOrder):
+    """The tangent of the function's average over `offsets` (N, n)."""
+
+    offsets: Tensor
+    weights: Tensor
+
+    def mean(self, function: Function, mean: Tensor, cov: Tensor, space: Space) -> Tensor:
+        values = function(mean.unsqueeze(-2) + self.offsets)
+        return space.mean(values, self.weights.expand(values.shape[:-1]))
+
+    def __call__(self, function: Function, mean: Tensor, cov: Tensor, space: Space) -> Affine:
+        return super().__call__(lambda point: self.mean(function, point, cov, space), mean, cov, space)
+
+
+class DEKF(EKF):
+    """An EKF that smooths h at first, by averaging it over a uniform dither of the state.
+
+    Args:
+        amplitude: The dither's half-width at step 0, for all components or for each. By default the prior's
+            standard deviations.
+        decay: The half-width at step k is amplitude exp(-k / decay).
+        until: The last step with dither.
+        order: Gauss-Legendre points per dithered component.
+    """
+
+    offsets: Tensor
+    weights: Tensor
+
+    def __init__(
+        self,
+        system: System,
+        amplitude: Numbers = None,
+        *,
+        decay: float = 20.0,
+        until: int = 80,
+        order: int = 3,
+        prior: Distribution | None = None,
+    ) -> None:
+        super().__init__(system, prior=prior)
+        self.decay, self.until = require_positive("decay", decay), require_count("until", until, minimum=0)
+        if amplitude is None:
+            amplitude = diagonal(system.moments(self.prior, ())[1]).sqrt()
+        widths = as_tensor("amplitude", amplitude).numpy(force=True)
+        if widths.shape not in ((), (system.state_dim,)) or not (widths >= 0).all():
+            raise InputError(f"amplitude must be one or {system.state_dim} numbers of zero or more, got {amplitude!r}.")
+        directions = np.diag(np.broadcast_to(widths, system.state_dim))
+        directions = directions[directions.any(1)]
+        line = np.polynomial.legendre.leggauss(require_count("order", order))
+        nodes, weights = product_rule(line, len(directions), "Set amplitude to zero for the components that h ignores.")
+        self.hold("offsets", nodes @ directions)
+        self.hold("weights", weights)
+        self.to(system.zeros())
+
+    def _sensor_transform(self, at: Step) -> Transform:
+        if at.k > self.until:
+            return self.transform
+        return _Dithered(math.exp(-at.k / self.decay) * self.offsets, self.weights)

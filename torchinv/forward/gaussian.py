@@ -1,0 +1,119 @@
+"""The one recursion behind all Kalman-type filters, and the view of it that their inverses take."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+
+from torch import Generator, Tensor
+
+from torchinv.core import kalman
+from torchinv.core.correntropy import Robustness, checked_robustness
+from torchinv.core.estimate import Estimate
+from torchinv.core.filter import BatchShape, Belief, batch_axes, require_batch
+from torchinv.core.kalman import Conditioned, GaussianBelief
+from torchinv.core.linalg import matvec
+from torchinv.core.space import Space
+from torchinv.core.step import Step
+from torchinv.core.transforms import Transform
+from torchinv.forward.base import ForwardFilter
+from torchinv.systems.distributions import Distribution
+from torchinv.systems.system import System
+
+HeldStep = Callable[[Tensor, Tensor], Tensor]
+"""A step as a function of the belief's vector and of y, with its gains and covariances held fixed."""
+
+
+class KalmanTypeFilter(ForwardFilter):
+    """A filter that an inverse Gaussian filter can assume.
+
+    The part of its belief that depends directly on the measurements is one vector z, which the inverse filter
+    estimates. The rest, such as covariances, is replayed along that estimate. By default z is the mean.
+    """
+
+    transform: Transform
+
+    @abstractmethod
+    def _held_step(self, belief: Belief, y: Tensor, at: Step) -> tuple[Belief, HeldStep]:
+        """The step's result, and the step as a function of (z, y) around it."""
+
+    def _evaluations(self) -> int:
+        """The most function evaluations that a transform in one step takes."""
+        return self.transform.evaluations(self.system.dynamics.input_dim(self.space.dim))
+
+    @property
+    def _vector_space(self) -> Space:
+        return self.space
+
+    def _vector(self, belief: Belief) -> Tensor:
+        mean: Tensor = belief.mean
+        return mean
+
+    def _with_vector(self, belief: Belief, z: Tensor) -> Belief:
+        return belief._replace(mean=z)
+
+    def _vector_cov(self, cov: Tensor) -> Tensor:
+        """The covariance of z at step 0, given that of the mean."""
+        return cov
+
+    def _mean_from(self, z: Tensor) -> Tensor:
+        return z[..., : self.space.dim]
+
+    def _estimate_from(self, z: Belief) -> Estimate:
+        """The estimate of this filter's mean that a Gaussian belief about z implies."""
+        return Estimate(self._mean_from(z.mean), z.cov[..., : self.space.dim, : self.space.dim], z.log_likelihood)
+
+
+class GaussianFilter(KalmanTypeFilter):
+    """Predict, then condition, with `transform` pushing the Gaussian through f and h.
+
+    Noises that are not Gaussian enter through their mean and covariance.
+    """
+
+    def __init__(
+        self, system: System, transform: Transform, correntropy: Robustness | None, prior: Distribution | None
+    ) -> None:
+        super().__init__(system, prior=prior)
+        self.transform, self.correntropy = transform, checked_robustness(correntropy)
+        self._evaluations()  # refuses a rule that is too large now, and not at the first step
+
+    def init(self, runs: BatchShape = (), generator: Generator | None = None) -> GaussianBelief:
+        return self._start(*self.system.moments(self.prior, batch_axes(runs)), generator)
+
+    def step(self, belief: GaussianBelief, y: Tensor, at: Step) -> GaussianBelief:
+        return self._predict_and_condition(belief, y, at)[1].belief
+
+    def estimate(self, belief: GaussianBelief) -> Estimate:
+        return Estimate(*belief)
+
+    def shift(self, belief: GaussianBelief, offset: Tensor) -> GaussianBelief:
+        return belief._replace(mean=self.space.wrap(belief.mean + offset))
+
+    def _start(self, mean: Tensor, cov: Tensor, generator: Generator | None) -> GaussianBelief:
+        return GaussianBelief.start(self.space.wrap(mean), cov)
+
+    def _sensor_transform(self, at: Step) -> Transform:
+        return self.transform
+
+    def _predict_and_condition(self, belief: GaussianBelief, y: Tensor, at: Step) -> tuple[GaussianBelief, Conditioned]:
+        require_batch(belief.log_likelihood, y)
+        dynamics, sensor = self.system.dynamics, self.system.sensor
+        predicted = kalman.predict(belief, dynamics.push(self.transform, belief.mean, belief.cov, at))
+        model = sensor.push(self._sensor_transform(at), predicted.mean, predicted.cov, at)
+        return predicted, kalman.condition(predicted, model, y, (self.space, sensor.space), self.correntropy)
+
+    def _held_update(
+        self, belief: GaussianBelief, y: Tensor, at: Step
+    ) -> tuple[Conditioned, Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]]:
+        """Like `_held_step`, with a function that gives the innovation as well as the new mean."""
+        predicted, result = self._predict_and_condition(belief, y, at)
+        dynamics, sensor = self.system.dynamics, self.system.sensor
+
+        def held(mean: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+            mean = dynamics.pushed_mean(self.transform, mean, belief.cov, at)
+            innovation = sensor.space.wrap(y - sensor.pushed_mean(self._sensor_transform(at), mean, predicted.cov, at))
+            return mean + matvec(result.gain, innovation), innovation
+
+        return result, held
+
+    def _held_step(self, belief: GaussianBelief, y: Tensor, at: Step) -> tuple[GaussianBelief, HeldStep]:
+        result, held = self._held_update(belief, y, at)
+        return result.belief, lambda mean, y: held(mean, y)[0]

@@ -1,0 +1,118 @@
+"""Gaussian-sum filters: banks of EKFs or of Gaussian particle filters."""
+
+import torch
+from torch import Generator, Tensor
+from torch.nn.functional import pad
+
+from torchinv.core import mixture
+from torchinv.core.errors import require_count, require_fraction
+from torchinv.core.estimate import Estimate
+from torchinv.core.filter import BatchShape, Belief, batch_axes
+from torchinv.core.linalg import sandwich
+from torchinv.core.particles import Particles
+from torchinv.core.space import Space
+from torchinv.core.step import Step
+from torchinv.core.transforms import FirstOrder, value_and_jacobian
+from torchinv.forward.base import ForwardFilter
+from torchinv.forward.gaussian import HeldStep, KalmanTypeFilter
+from torchinv.forward.kalman import EKF
+from torchinv.forward.particle import GPF
+from torchinv.systems.distributions import Distribution
+from torchinv.systems.system import System
+
+
+class GaussianSum(ForwardFilter):
+    """`components` copies of one filter, started around the prior, and weighed by their likelihoods.
+
+    `spread` is the share of the prior's covariance that lies between the components' means.
+    """
+
+    def __init__(self, component: EKF | GPF, components: int, spread: float) -> None:
+        super().__init__(component.system, prior=component.prior)
+        self.component = component
+        self.components, self.spread = require_count("components", components), require_fraction("spread", spread)
+
+    def init(self, runs: BatchShape = (), generator: Generator | None = None) -> Particles:
+        mean, cov = self.system.moments(self.prior, batch_axes(runs))
+        return mixture.split(self.component._start, mean, cov, self.components, self.spread, generator)
+
+    def step(self, belief: Particles, y: Tensor, at: Step) -> Particles:
+        return mixture.advance(self.component, belief, (y,), at)
+
+    def mean(self, belief: Particles) -> Tensor:
+        return belief.mean(self.component.mean(belief.states), self.space)
+
+    def estimate(self, belief: Particles) -> Estimate:
+        return mixture.mixture_estimate(self.component, belief, self.space)
+
+    def shift(self, belief: Particles, offset: Tensor) -> Particles:
+        return belief._replace(states=self.component.shift(belief.states, offset.unsqueeze(-2)))
+
+
+class GSPF(GaussianSum):
+    """The Gaussian-sum particle filter: a bank of `GPF`s with `particles` each."""
+
+    def __init__(
+        self,
+        system: System,
+        components: int = 5,
+        particles: int = 100,
+        *,
+        spread: float = 0.5,
+        prior: Distribution | None = None,
+    ) -> None:
+        super().__init__(GPF(system, particles, prior=prior), components, spread)
+
+
+class GSEKF(GaussianSum, KalmanTypeFilter):
+    """The Gaussian-sum EKF: a bank of `EKF`s. With one component it is the EKF."""
+
+    component: EKF
+    transform = FirstOrder()
+
+    def __init__(
+        self, system: System, components: int = 5, *, spread: float = 0.5, prior: Distribution | None = None
+    ) -> None:
+        super().__init__(EKF(system, prior=prior), components, spread)
+
+    # z is the components' means, then their log-weights, which no linear update can make invalid.
+
+    def _held_step(self, belief: Particles, y: Tensor, at: Step) -> tuple[Particles, HeldStep]:
+        result, held_component = self.component._held_update(belief.states, mixture.for_each(y, belief), at)
+
+        def held(z: Tensor, y: Tensor) -> Tensor:
+            means, log_weights = self._parts(z)
+            means, innovations = held_component(means, y.unsqueeze(-2))
+            log_weights = (log_weights + result.innovation.log_prob(innovations)).log_softmax(-1)
+            return torch.cat([means.flatten(-2), log_weights], -1)
+
+        return mixture.reweigh(belief, result.belief), held
+
+    def _parts(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        means, log_weights = z.split([self.components * self.space.dim, self.components], -1)
+        return means.unflatten(-1, (self.components, -1)), log_weights.log_softmax(-1)
+
+    @property
+    def _vector_space(self) -> Space:
+        angles = [index * self.space.dim + angle for index in range(self.components) for angle in self.space.angles]
+        return Space(self.components * (self.space.dim + 1), angles)
+
+    def _vector(self, belief: Particles) -> Tensor:
+        return torch.cat([belief.states.mean.flatten(-2), belief.log_weights], -1)
+
+    def _with_vector(self, belief: Particles, z: Tensor) -> Particles:
+        means, log_weights = self._parts(z)
+        return belief._replace(states=belief.states._replace(mean=means), log_weights=log_weights)
+
+    def _vector_cov(self, cov: Tensor) -> Tensor:
+        # The inverse prior is about the bank's mean, so it moves all components together.
+        together = cov.tile(self.components, self.components)
+        return pad(together, (0, self.components) * 2)
+
+    def _mean_from(self, z: Tensor) -> Tensor:
+        means, log_weights = self._parts(z)
+        return self.space.mean(means, log_weights.exp())
+
+    def _estimate_from(self, z: Belief) -> Estimate:
+        mean, slope = value_and_jacobian(self._mean_from, z.mean)
+        return Estimate(mean, sandwich(slope, z.cov), z.log_likelihood)

@@ -1,0 +1,76 @@
+"""The one-step-prediction forms of the EKF and the SOEKF. Row k's estimate uses the measurements before k."""
+
+import torch
+from torch import Generator, Tensor
+from torch.nn.functional import pad
+
+from torchinv.core.errors import InputError
+from torchinv.core.estimate import Estimate
+from torchinv.core.filter import BatchShape, batch_axes, require_batch
+from torchinv.core.linalg import matvec
+from torchinv.core.one_step import OneStepBelief, defer, resolve
+from torchinv.core.space import Space
+from torchinv.core.step import Step
+from torchinv.core.transforms import FirstOrder, SecondOrder, Transform
+from torchinv.forward.gaussian import HeldStep, KalmanTypeFilter
+from torchinv.systems.distributions import Distribution
+from torchinv.systems.equation import Matrix
+from torchinv.systems.system import System
+
+
+class OneStepEKF(KalmanTypeFilter):
+    """x' = f(x) + K (y - h(x)), with f and h both linearised at the prediction x."""
+
+    transform: Transform = FirstOrder()
+
+    def __init__(self, system: System, *, prior: Distribution | None = None) -> None:
+        super().__init__(system, prior=prior)
+        if system.substeps is not None:
+            raise InputError(f"{type(self).__name__} needs discrete time. Use EKF, SOEKF or UKF.")
+
+    def init(self, runs: BatchShape = (), generator: Generator | None = None) -> OneStepBelief:
+        curved = isinstance(self.transform, SecondOrder) and not isinstance(self.system.sensor.function, Matrix)
+        return OneStepBelief.start(*self.system.moments(self.prior, batch_axes(runs)), self.measurement_dim, curved)
+
+    def step(self, belief: OneStepBelief, y: Tensor, at: Step) -> OneStepBelief:
+        return self._held_step(belief, y, at)[0]
+
+    def estimate(self, belief: OneStepBelief) -> Estimate:
+        return Estimate(belief.mean, belief.cov, belief.log_likelihood)
+
+    def shift(self, belief: OneStepBelief, offset: Tensor) -> OneStepBelief:
+        innovation = belief.innovation - matvec(belief.slope, offset)
+        return belief._replace(mean=self.space.wrap(belief.mean + offset), innovation=innovation)
+
+    def _held_step(self, belief: OneStepBelief, y: Tensor, at: Step) -> tuple[OneStepBelief, HeldStep]:
+        require_batch(belief.log_likelihood, y)
+        dynamics, sensor, dim = self.system.dynamics, self.system.sensor, self.space.dim
+        predicted, gain = resolve(belief, dynamics.push(self.transform, belief.mean, belief.cov, at), self.space)
+
+        def held(z: Tensor, y: Tensor) -> Tensor:
+            mean = dynamics.pushed_mean(self.transform, z[..., :dim], belief.cov, at) + matvec(gain, z[..., dim:])
+            innovation = sensor.space.wrap(y - sensor.pushed_mean(self.transform, mean, predicted.cov, at))
+            return torch.cat([mean, innovation], -1)
+
+        return defer(predicted, sensor.push(self.transform, predicted.mean, predicted.cov, at), y, sensor.space), held
+
+    # z is the mean, then the innovation that is kept for the next step.
+
+    @property
+    def _vector_space(self) -> Space:
+        return Space(self.space.dim + self.measurement_dim, self.space.angles)
+
+    def _vector(self, belief: OneStepBelief) -> Tensor:
+        return torch.cat([belief.mean, belief.innovation], -1)
+
+    def _with_vector(self, belief: OneStepBelief, z: Tensor) -> OneStepBelief:
+        return belief._replace(mean=z[..., : self.space.dim], innovation=z[..., self.space.dim :])
+
+    def _vector_cov(self, cov: Tensor) -> Tensor:
+        return pad(cov, (0, self.measurement_dim) * 2)
+
+
+class OneStepSOEKF(OneStepEKF):
+    """`OneStepEKF` with second-order terms, including the covariance between those of f and h."""
+
+    transform = SecondOrder()

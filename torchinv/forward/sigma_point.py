@@ -1,0 +1,58 @@
+"""Sigma-point filters. Each draws new points for the measurement, after the process noise has been added."""
+
+from torchinv.core.correntropy import Robustness
+from torchinv.core.point_rules import Cubature, CubatureQuadrature, GaussHermite, Unscented
+from torchinv.forward.gaussian import GaussianFilter
+from torchinv.systems.distributions import Distribution
+from torchinv.systems.system import System
+
+
+class UKF(GaussianFilter):
+    """The unscented Kalman filter, with Julier's 2n + 1 points. The centre's weight is kappa / (n + kappa)."""
+
+    def __init__(
+        self,
+        system: System,
+        kappa: float = 1.0,
+        *,
+        correntropy: Robustness | None = None,
+        prior: Distribution | None = None,
+    ) -> None:
+        super().__init__(system, Unscented(kappa), correntropy, prior)
+
+
+class CKF(GaussianFilter):
+    """The cubature Kalman filter, with 2n points. It equals the UKF with kappa = 0."""
+
+    def __init__(
+        self, system: System, *, correntropy: Robustness | None = None, prior: Distribution | None = None
+    ) -> None:
+        super().__init__(system, Cubature(), correntropy, prior)
+
+
+class QKF(GaussianFilter):
+    """The Gauss-Hermite quadrature Kalman filter, with order^n points."""
+
+    def __init__(
+        self,
+        system: System,
+        order: int = 3,
+        *,
+        correntropy: Robustness | None = None,
+        prior: Distribution | None = None,
+    ) -> None:
+        super().__init__(system, GaussHermite(order), correntropy, prior)
+
+
+class CQKF(GaussianFilter):
+    """The cubature-quadrature Kalman filter, with 2n order points. Order 1 is the CKF."""
+
+    def __init__(
+        self,
+        system: System,
+        order: int = 2,
+        *,
+        correntropy: Robustness | None = None,
+        prior: Distribution | None = None,
+    ) -> None:
+        super().__init__(system, CubatureQuadrature(order), correntropy, prior)

@@ -1,0 +1,133 @@
+"""The recursions behind the inverse Kalman-type filters (thesis chapters 3 and 5)."""
+
+from typing import NamedTuple
+
+from torch import Generator, Tensor
+
+from torchinv.core import kalman
+from torchinv.core.correntropy import Robustness, checked_robustness
+from torchinv.core.errors import InputError
+from torchinv.core.estimate import Estimate
+from torchinv.core.filter import BatchShape, Belief, batch_axes, require_batch
+from torchinv.core.kalman import GaussianBelief
+from torchinv.core.linalg import cholesky, weighted_cov, whitener
+from torchinv.core.point_rules import MAX_POINTS, PointRule, regress
+from torchinv.core.step import Step
+from torchinv.core.tensors import pad_dims, tree_map
+from torchinv.core.transforms import Affine, Transform, stacked
+from torchinv.forward.base import ForwardFilter
+from torchinv.forward.gaussian import KalmanTypeFilter
+from torchinv.inverse.base import ModelInverseFilter, attackers_at
+from torchinv.systems.distributions import Distribution
+from torchinv.systems.system import System
+
+MAX_NESTED_POINTS = 10 * MAX_POINTS
+
+
+class InverseGaussianBelief(NamedTuple):
+    z: Belief  # a Gaussian over the attacker's vector: its mean, for most filters
+    attacker: Belief  # the rest of the attacker's belief, such as its covariance, replayed along z
+
+    @property
+    def log_likelihood(self) -> Tensor:
+        log_likelihood: Tensor = self.z.log_likelihood
+        return log_likelihood
+
+
+class InverseGaussianFilter(ModelInverseFilter):
+    """A Gaussian filter whose transition is the assumed filter's step, fed y = h(x) + v.
+
+    Here `transform` expands that step in a Taylor series. As in the thesis, the attacker's gain is evaluated at
+    the current estimate and then held fixed. To first order, the slope is (I - K H) F and the noise K R K'.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        assumed: ForwardFilter,
+        transform: Transform,
+        correntropy: Robustness | None,
+        prior: Distribution | None,
+    ) -> None:
+        super().__init__(system, prior)
+        self._checked(assumed)
+        if not isinstance(assumed, KalmanTypeFilter):
+            raise InputError(
+                f"{type(self).__name__} can assume a KF, EKF, SOEKF, GSEKF, DEKF, UKF, CKF, QKF, CQKF or a one-step "
+                f"form, not {type(assumed).__name__}. InversePF, InverseGPF, InverseGSPF and InverseEnKF can assume "
+                "any forward filter."
+            )
+        self.assumed, self.transform, self.correntropy = assumed, transform, checked_robustness(correntropy)
+        own, inner = transform.evaluations(assumed._vector_space.dim + assumed.measurement_dim), assumed._evaluations()
+        if own * inner > MAX_NESTED_POINTS:
+            raise InputError(
+                f"{type(self).__name__} would replay {inner:,} points at each of its {own:,}, which makes "
+                f"{own * inner:,}, and the limit is {MAX_NESTED_POINTS:,}. Lower the orders, or use InverseCQKF."
+            )
+
+    def init(self, runs: BatchShape = (), generator: Generator | None = None) -> InverseGaussianBelief:
+        return self._start(*self.system.moments(self.prior, batch_axes(runs)), generator)
+
+    def step(self, belief: InverseGaussianBelief, x: Tensor, a: Tensor, at: Step) -> InverseGaussianBelief:
+        require_batch(belief.log_likelihood, x, a)
+        z, attacker, action = self._predict(belief, x, at)
+        spaces = self.assumed._vector_space, self.system.action.space
+        return InverseGaussianBelief(kalman.condition(z, action, a, spaces, self.correntropy).belief, attacker)
+
+    def estimate(self, belief: InverseGaussianBelief) -> Estimate:
+        return self.assumed._estimate_from(belief.z)
+
+    def _start(self, mean: Tensor, cov: Tensor, generator: Generator | None) -> InverseGaussianBelief:
+        attacker = attackers_at(self.assumed, mean, generator)
+        z = GaussianBelief.start(self.assumed._vector(attacker), self.assumed._vector_cov(cov))
+        return InverseGaussianBelief(z, attacker)
+
+    def _predict(self, belief: InverseGaussianBelief, x: Tensor, at: Step) -> tuple[GaussianBelief, Belief, Affine]:
+        """The predicted z, the rest of the attacker's next belief, and the model of the action."""
+        transition, attacker = self._transition(belief, x, at)
+        z = kalman.predict(belief.z, transition)
+        return z, attacker, self._action_model(z, attacker, at)
+
+    def _measurement(self, x: Tensor, at: Step) -> tuple[Tensor, Tensor]:
+        return self.system.sensor.expected(x, at), self.system.sensor.noise_cov(x, at)
+
+    def _transition(self, belief: InverseGaussianBelief, x: Tensor, at: Step) -> tuple[Affine, Belief]:
+        z, y = (belief.z.mean, belief.z.cov), self._measurement(x, at)
+        attacker, held = self.assumed._held_step(self.assumed._with_vector(belief.attacker, z[0]), y[0], at)
+        return self.transform.with_noise(held, z, y, self.assumed._vector_space), attacker
+
+    def _action_model(self, z: GaussianBelief, attacker: Belief, at: Step) -> Affine:
+        action = self.system.action
+        at = action.seeing(self.assumed, attacker, at)
+        model = self.transform(lambda z: action.expected(self.assumed._mean_from(z), at), z.mean, z.cov, action.space)
+        return model.plus_noise(action.noise_cov(z.mean, at))
+
+
+class InversePointFilter(InverseGaussianFilter):
+    """Replays the assumed filter's whole step, gain included, at each point of a rule over (z, y).
+
+    The same points then go through g. The attacker's covariance is the average of the points' covariances.
+    """
+
+    transform: PointRule
+
+    def _predict(self, belief: InverseGaussianBelief, x: Tensor, at: Step) -> tuple[GaussianBelief, Belief, Affine]:
+        assumed, action, space, axis = self.assumed, self.system.action, self.assumed._vector_space, x.ndim - 1
+        mean, cov = stacked((belief.z.mean, belief.z.cov), self._measurement(x, at))
+        offsets, weights = self.transform.offsets(cholesky(cov))
+        z, y = (mean.unsqueeze(-2) + offsets).split([space.dim, assumed.measurement_dim], -1)
+        copies = tree_map(lambda part: part.unsqueeze(axis).expand(*weights.shape, *part.shape[axis:]), belief.attacker)
+        attackers = assumed.step(assumed._with_vector(copies, space.wrap(z)), y, at)
+
+        z = assumed._vector(attackers)
+        mean, offsets = space.centre(z, weights)
+        predicted = GaussianBelief(mean, weighted_cov(offsets, weights), belief.log_likelihood)
+        # A negative centre weight could make the averaged covariance indefinite.
+        shares = weights.clamp_min(0) / weights.clamp_min(0).sum(-1, keepdim=True)
+        attacker = assumed._with_vector(
+            tree_map(lambda part: (pad_dims(shares, part.ndim) * part).sum(axis), attackers), mean
+        )
+
+        actions = action.expected(assumed._mean_from(z), action.seeing(assumed, attacker, at))
+        model = regress(offsets, whitener(predicted.cov), actions, weights, action.space)
+        return predicted, attacker, model.plus_noise(action.noise_cov(mean, at))

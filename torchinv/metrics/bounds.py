@@ -1,0 +1,89 @@
+"""Recursive Cramer-Rao lower bounds, as the thesis computes them (section 3.4).
+
+Each run takes the Kalman covariance recursion with Jacobians at the true values, and the result is averaged over
+runs. Unlike the information form, this inverts no noise covariance, so singular ones are fine. It is exact for
+a linear system. For a strongly non-linear one it is a yardstick, and not a strict bound.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Generator, Tensor
+
+from torchinv.core import kalman
+from torchinv.core.errors import InputError
+from torchinv.core.kalman import GaussianBelief
+from torchinv.core.linalg import diagonal
+from torchinv.core.sequences import Timeline
+from torchinv.core.transforms import FirstOrder
+from torchinv.forward.base import ForwardFilter
+from torchinv.forward.gaussian import KalmanTypeFilter
+from torchinv.inverse.gaussian import InverseGaussianBelief
+from torchinv.inverse.kalman import InverseEKF
+from torchinv.metrics.errors import Terms, checked_components
+from torchinv.systems.channel import Channel
+from torchinv.systems.distributions import Gaussian
+from torchinv.systems.system import System
+from torchinv.systems.trajectories import Trajectories
+
+
+@torch.no_grad()
+def rcrlb(system: System, data: Trajectories, *, components: Sequence[int] | None = None) -> Tensor:
+    """(steps,): the bound on a forward filter's RMSE at each step of these runs, for the chosen components."""
+    dynamics, sensor = _gaussian(system.dynamics), _gaussian(system.sensor)
+    data = data.to(system.zeros())
+    timeline = _timeline(system, data)
+    x = timeline.known("x", data.x)
+    belief, variances = GaussianBelief.start(*system.moments(system.prior, (len(data),))), []
+    belief = belief._replace(mean=torch.zeros_like(belief.mean) + system.initial.expectation())
+    for row, at in enumerate(timeline.steps(None)):
+        belief = kalman.predict(belief, dynamics.push(FirstOrder(), belief.mean, belief.cov, at))
+        model = sensor.push(FirstOrder(), x[:, row], belief.cov, at)
+        y = model.value if data.y is None else data.y[:, row]
+        belief = kalman.condition(belief, model, y, (system.space, sensor.space)).belief._replace(mean=x[:, row])
+        variances.append(diagonal(belief.cov))
+    return _root_mean(variances, data, components)
+
+
+@torch.no_grad()
+def inverse_rcrlb(
+    system: System, attacker: ForwardFilter, data: Trajectories, *, components: Sequence[int] | None = None
+) -> Tensor:
+    """(steps,): the bound on an inverse filter's RMSE against `attacker`, whose runs `data` holds.
+
+    The attacker must be of the Kalman type, since a sampling filter's step has no slope to take.
+    """
+    if not isinstance(attacker, KalmanTypeFilter):
+        raise InputError(f"The inverse bound needs a Kalman-type attacker, not {type(attacker).__name__}.")
+    if data.xhat is None or data.y is None:
+        raise InputError("The inverse bound needs runs with both xhat and y.")
+    _gaussian(system.sensor)
+    spaces, inverse = (attacker._vector_space, _gaussian(system.action).space), InverseEKF(system, attacker)
+    timeline = _timeline(system, data)
+    x, xhat = (timeline.known(name, getattr(data, name)).to(system.zeros()) for name in ("x", "xhat"))
+    y, a = data.y.to(x), data.a.to(x)
+    belief, variances = inverse.init(len(data), Generator(x.device).manual_seed(0)), []
+    for row, at in enumerate(timeline.steps(None)):
+        transition, _ = inverse._transition(belief, x[:, row], at)
+        actual = attacker.step(belief.attacker, y[:, row], at)
+        actual = attacker.shift(actual, system.space.wrap(xhat[:, row] - attacker.mean(actual)))
+        z = kalman.predict(belief.z, transition)._replace(mean=attacker._vector(actual))
+        z = kalman.condition(z, inverse._action_model(z, actual, at), a[:, row], spaces).belief._replace(mean=z.mean)
+        belief = InverseGaussianBelief(z, actual)
+        variances.append(diagonal(inverse.estimate(belief).cov))
+    return _root_mean(variances, data, components)
+
+
+def _gaussian(channel: Channel) -> Channel:
+    if not all(isinstance(noise, Gaussian) for noise in filter(None, (channel.noise, channel.actual_noise))):
+        raise InputError(f"The bound needs Gaussian noise on {channel.function.name}.")
+    return channel
+
+
+def _timeline(system: System, data: Trajectories) -> Timeline:
+    return Timeline(len(data), data.x.shape[1], system.input_dim, system.zeros(), **data.context)
+
+
+def _root_mean(variances: list[Tensor], data: Trajectories, components: Sequence[int] | None) -> Tensor:
+    chosen = checked_components(components, data.x.shape[-1])
+    return Terms(torch.stack(variances, 1)[..., chosen].sum(-1), data.active).mean(per_step=True).sqrt()

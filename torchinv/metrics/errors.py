@@ -1,0 +1,115 @@
+"""An estimate's errors, and what each step of each run contributes to a score."""
+
+from collections.abc import Iterable, Sequence
+from statistics import NormalDist
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchinv.core.errors import InputError
+from torchinv.core.linalg import diagonal, whitener
+from torchinv.core.sequences import within
+from torchinv.core.space import Space
+
+# Covariances are factorised a few steps at a time, so that a large state does not multiply the memory needed.
+CHUNK_ENTRIES = 2**22
+
+
+class Terms(NamedTuple):
+    """Values (runs, steps) whose mean over the `scored` places is a score."""
+
+    values: Tensor
+    scored: Tensor
+
+    def sums(self, axis: int | None = None) -> tuple[Tensor, Tensor]:
+        return torch.where(self.scored, self.values, 0.0).sum(axis), self.scored.sum(axis)
+
+    def mean(self, per_step: bool = False) -> Tensor:
+        total, count = self.sums(0 if per_step else None)
+        return total / count
+
+    def standard_error(self) -> Tensor:
+        """Of the mean, with runs as the independent units. NaN for a single run."""
+        totals, counts = self.sums(1)
+        runs = (counts > 0).sum()
+        return ((totals - self.mean() * counts).square().sum() * runs / (runs - 1)).sqrt() / counts.sum()
+
+
+def checked_components(components: Sequence[int] | None, dim: int) -> list[int] | slice:
+    if components is None:
+        return slice(None)
+    if not isinstance(components, Sequence) or not components or not all(index in range(dim) for index in components):
+        raise InputError(f"components must be numbers from 0 to {dim - 1}, got {components!r}.")
+    return [int(index) for index in components]
+
+
+class Errors:
+    """The errors of `mean` on the chosen components, at the steps that have a label for all of them."""
+
+    def __init__(
+        self,
+        mean: Tensor,
+        truth: Tensor,
+        angles: Iterable[int],
+        components: Sequence[int] | None,
+        lengths: Tensor | None,
+    ) -> None:
+        if mean.ndim != 3 or mean.shape != truth.shape:
+            raise InputError(
+                f"mean and truth must share a shape (runs, steps, n), got {tuple(mean.shape)} and {tuple(truth.shape)}."
+            )
+        if mean.is_complex() or truth.is_complex():
+            raise InputError("Metrics take real vectors. Filter and score the runs without as_complex().")
+        self.shape, self.chosen = mean.shape, checked_components(components, mean.shape[-1])
+        error, labelled = Space(mean.shape[-1], angles).residual(truth, mean)
+        self.scored = labelled[..., self.chosen].all(-1)
+        if lengths is not None:
+            self.scored = self.scored & within(torch.as_tensor(lengths, device=mean.device), mean.shape[1])
+        if not self.scored.any():
+            raise InputError("There is nothing to score: no step has a label for every component.")
+        self.error = torch.where(self.scored.unsqueeze(-1), error[..., self.chosen], 0.0)
+
+    def squared(self) -> Terms:
+        return Terms(self.error.square().sum(-1), self.scored)
+
+    def covered(self, cov: Tensor, level: float) -> Terms:
+        if not 0 < level < 1:
+            raise InputError(f"level must lie between 0 and 1, got {level}.")
+        margin = NormalDist().inv_cdf((1 + level) / 2) * diagonal(self._checked(cov))[..., self.chosen].sqrt()
+        # A comparison alone would count a NaN estimate as an ordinary miss.
+        inside = torch.where((margin - self.error).isnan(), torch.nan, (self.error.abs() <= margin).to(margin))
+        return Terms(inside.mean(-1), self.scored)
+
+    def normalised(self, cov: Tensor) -> Terms:
+        return Terms(self._distances(cov, pooled=True)[0] / self.error.shape[-1], self.scored)
+
+    def credibility(self, cov: Tensor, pooled: bool) -> Terms:
+        runs, _, dim = self.error.shape
+        if not pooled and runs <= dim:
+            raise InputError(f"The NCI needs many more runs than components ({dim}), got {runs}. Pass pooled=True.")
+        claimed, deserved = self._distances(cov, pooled)
+        scored = self.scored & (deserved != 0)  # an error of exactly zero says nothing about credibility
+        return Terms(10 * (torch.where(scored, claimed, 1.0) / torch.where(scored, deserved, 1.0)).log10(), scored)
+
+    def _checked(self, cov: Tensor) -> Tensor:
+        if cov.shape != (*self.shape, self.shape[-1]):
+            raise InputError(f"cov must have shape {(*self.shape, self.shape[-1])}, got {tuple(cov.shape)}.")
+        return cov
+
+    def _distances(self, cov: Tensor, pooled: bool) -> tuple[Tensor, Tensor]:
+        """e' C^-1 e, with C the claimed covariance, and with C the errors' own second moment."""
+        error = self.error.double()
+        if pooled:
+            moment = (error.flatten(0, 1).mT @ error.flatten(0, 1) / self.scored.sum()).expand(error.shape[1], -1, -1)
+        else:
+            moment = torch.einsum("rsi,rsj->sij", error, error) / self.scored.sum(0).clamp_min(1)[:, None, None]
+        size = max(1, CHUNK_ENTRIES // self._checked(cov)[:, 0].numel())
+        claimed, deserved = [], []
+        for errors, covs, moments in zip(error.split(size, 1), cov.split(size, 1), moment.split(size), strict=True):
+            covs = covs[..., self.chosen, :][..., self.chosen].double()
+            # Collapsed particles claim a variance of zero. That counts as 90 dB too confident, not as infinite.
+            floor = 1e-9 * diagonal(moments) + torch.finfo(cov.dtype).eps * diagonal(covs)
+            claimed.append(whitener(covs + torch.diag_embed(floor)).distance(errors))
+            deserved.append(whitener(moments).distance(errors))
+        return torch.cat(claimed, 1).to(self.error), torch.cat(deserved, 1).to(self.error)

@@ -1,0 +1,48 @@
+"""Resamplers that draw from a continuous distribution, so that no two particles are the same."""
+
+from torch import Generator, Tensor
+
+from torchinv.core.errors import require_positive
+from torchinv.core.linalg import cholesky, weighted_cov
+from torchinv.core.space import Space
+from torchinv.core.tensors import normal_like, take
+from torchinv.resampling.base import Resampled, Resampler
+from torchinv.resampling.standard import Scheme, Systematic, checked_scheme
+
+
+def _gaussian_fit(positions: Tensor, log_weights: Tensor, generator: Generator | None) -> tuple[Tensor, Tensor]:
+    """Each particle's offset from the weighted mean, and as many draws from N(0, weighted covariance)."""
+    weights = log_weights.exp()
+    _, offsets = Space(positions.shape[-1]).centre(positions, weights)
+    return offsets, normal_like(positions, generator) @ cholesky(weighted_cov(offsets, weights)).mT
+
+
+class Regularised(Resampler):
+    """Plain resampling, then a Gaussian jitter of each copy. After Musso, Oudjane and Le Gland (2001).
+
+    Args:
+        bandwidth: The jitter's standard deviation, as a share of the particles'. By default the best for a
+            Gaussian cloud, (4 / (N (d + 2)))^(1 / (d + 4)).
+        scheme: Makes the draws. By default `Multinomial()`.
+    """
+
+    def __init__(self, bandwidth: float | None = None, scheme: Scheme | None = None) -> None:
+        super().__init__()
+        self.bandwidth = None if bandwidth is None else require_positive("bandwidth", bandwidth)
+        self.scheme = checked_scheme(scheme)
+
+    def forward(self, positions: Tensor, log_weights: Tensor, generator: Generator | None = None) -> Resampled:
+        count, dim = positions.shape[-2:]
+        bandwidth = self.bandwidth or (4 / (count * (dim + 2))) ** (1 / (dim + 4))
+        copies: Resampled = self.scheme(positions, log_weights, generator)
+        return copies._replace(offsets=bandwidth * _gaussian_fit(positions, log_weights, generator)[1])
+
+
+class GaussianRedraw(Resampler):
+    """Fresh draws from the Gaussian with the particles' mean and covariance: the Gaussian particle filter's step."""
+
+    def forward(self, positions: Tensor, log_weights: Tensor, generator: Generator | None = None) -> Resampled:
+        # The ancestors only supply what a particle carries beside its position.
+        copies: Resampled = Systematic()(positions, log_weights, generator)
+        offsets, draws = _gaussian_fit(positions, log_weights, generator)
+        return copies._replace(offsets=draws - take(offsets, copies.ancestors))

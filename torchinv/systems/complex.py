@@ -1,0 +1,73 @@
+"""Systems with complex states and observations."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchinv.core.complex import real_matrix, to_complex, to_real
+from torchinv.core.errors import InputError
+from torchinv.core.module import Numbers
+from torchinv.core.step import Step
+from torchinv.systems.distributions import Distribution, Gaussian
+from torchinv.systems.equation import Equation
+from torchinv.systems.system import Function, Noise, System
+
+
+def _complex_array(name: str, value: Numbers) -> Tensor:
+    if isinstance(value, nn.Parameter):
+        raise InputError(f"A complex {name} cannot be a parameter. Use a Gaussian, or constants, on the real parts.")
+    try:
+        return torch.from_numpy(np.array(value, dtype=complex))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be complex numbers in a regular array: {error}") from error
+
+
+class ComplexGaussian(Gaussian):
+    """A Gaussian with E[e e^H] = cov and E[e e^T] = pseudo_cov, held as one over the real and imaginary parts.
+
+    Each of the two is a number, a diagonal or a matrix. A `pseudo_cov` of zero means circular noise.
+    """
+
+    def __init__(self, mean: Numbers, cov: Numbers, pseudo_cov: Numbers = 0.0) -> None:
+        mean, *matrices = map(_complex_array, ("mean", "cov", "pseudo_cov"), (mean, cov, pseudo_cov))
+        sizes = {len(value) for value in (mean, *matrices) if value.ndim}
+        if len(sizes) > 1:
+            raise InputError(f"mean, cov and pseudo_cov disagree on the number of components: {sorted(sizes)}.")
+        if not sizes and mean == 0 and matrices[1] == 0:
+            super().__init__(0.0, float(matrices[0].real) / 2)
+            return
+        dim = max(sizes, default=1)
+        full = [matrix if matrix.ndim == 2 else matrix.expand(dim).diag() for matrix in matrices]
+        super().__init__(to_real(mean.expand(dim)).numpy(), (real_matrix(*full) / 2).numpy())
+
+
+class _ComplexEquation(Equation):
+    def forward(self, x: Tensor, at: Step) -> Tensor:
+        arguments = {name: self.argument(name, x, at) for name in self.wanted}
+        value = self.function(to_complex(x), **arguments)
+        return to_real(value) if value.is_complex() else value
+
+
+class ComplexSystem(System):
+    """A `System` whose f, h and g take complex vectors, and return complex or real ones.
+
+    Priors and noises are `ComplexGaussian`s, and a plain number is the variance of circular noise. Inside, each
+    complex component is two real ones, so every filter on it is widely linear. Given complex data, a filter
+    returns a complex estimate with a `pseudo_cov`.
+    """
+
+    def _as_state(self, state: Distribution | Numbers) -> Distribution:
+        return state if isinstance(state, Distribution) else ComplexGaussian(state, 0.0)
+
+    def _as_noise(self, noise: Noise) -> Distribution:
+        return noise if isinstance(noise, Distribution) else ComplexGaussian(0.0, noise)
+
+    def _as_equation(self, name: str, function: Function, constants: Mapping[str, Numbers]) -> Equation:
+        if callable(function):
+            return _ComplexEquation(name, function, constants)
+        matrix = _complex_array(name, function)
+        if matrix.ndim != 2:
+            raise InputError(f"{name} must be a function or a matrix, got shape {tuple(matrix.shape)}.")
+        return super()._as_equation(name, real_matrix(matrix, torch.zeros_like(matrix)).numpy(), constants)

@@ -1,0 +1,89 @@
+"""Distributions made of other distributions."""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchinv.core.errors import InputError
+from torchinv.core.linalg import block_diagonal
+from torchinv.core.module import Numbers
+from torchinv.core.step import Step
+from torchinv.core.tensors import uniform_like
+from torchinv.systems.distributions import Distribution
+
+
+class Mixture(Distribution):
+    """A draw from one of `components`, picked with odds `weights`: the usual model of outliers.
+
+    Gradients reach the weights through the density and the moments, but not through draws.
+    """
+
+    weights: Tensor
+
+    def __init__(self, weights: Numbers, components: Sequence[Distribution]) -> None:
+        super().__init__()
+        self.hold("weights", weights)
+        if self.weights.shape != (len(components),) or (self.weights <= 0).any():
+            raise InputError(f"A mixture of {len(components)} needs as many positive weights, got {weights!r}.")
+        self.components: Sequence[Distribution] = nn.ModuleList(components)  # type: ignore[assignment]
+        for index, component in enumerate(components):
+            self._agree_on_dim(f"component {index}", component.dim)
+
+    @property
+    def has_density(self) -> bool:
+        return all(component.has_density for component in self.components)
+
+    def _shares(self) -> Tensor:
+        return self.weights.abs() / self.weights.abs().sum()
+
+    def _blend(self, values: list[Tensor]) -> Tensor:
+        return torch.stack(torch.broadcast_tensors(*values), -1) @ self._shares()
+
+    def expectation(self) -> Tensor:
+        return self._blend([component.expectation() for component in self.components])
+
+    def covariance(self, like: Tensor, at: Step) -> Tensor:
+        offsets = [(c.expectation() - self.expectation()).expand(like.shape[-1]) for c in self.components]
+        within = self._blend([component.covariance(like, at) for component in self.components])
+        return within + self._blend([offset.outer(offset) for offset in offsets])
+
+    def sample(self, like: Tensor, at: Step) -> Tensor:
+        draws = torch.stack([component.sample(like, at) for component in self.components], -1)
+        choice = torch.bucketize(uniform_like(like[..., :1], at.generator), self._shares().cumsum(0)[:-1])
+        return draws.take_along_dim(choice.unsqueeze(-1), -1).squeeze(-1)
+
+    def log_prob(self, value: Tensor, observed: Tensor, at: Step) -> Tensor:
+        log_densities = torch.stack([c.log_prob(value, observed, at) for c in self.components], -1)
+        return (log_densities + self._shares().log()).logsumexp(-1)
+
+
+class Independent(Distribution):
+    """Independent `parts` end to end. A part given by single numbers has one component."""
+
+    def __init__(self, parts: Sequence[Distribution]) -> None:
+        super().__init__()
+        self.parts: Sequence[Distribution] = nn.ModuleList(parts)  # type: ignore[assignment]
+        self.sizes = [part.dim or 1 for part in parts]
+        self.dim = sum(self.sizes)
+
+    @property
+    def has_density(self) -> bool:
+        return all(part.has_density for part in self.parts)
+
+    def _pieces(self, *vectors: Tensor) -> "zip[tuple[Any, ...]]":
+        return zip(self.parts, *(vector.split(self.sizes, -1) for vector in vectors), strict=True)
+
+    def expectation(self) -> Tensor:
+        return torch.cat([part.expectation().expand(size) for part, size in zip(self.parts, self.sizes, strict=True)])
+
+    def covariance(self, like: Tensor, at: Step) -> Tensor:
+        return reduce(block_diagonal, [part.covariance(piece, at) for part, piece in self._pieces(like)])
+
+    def sample(self, like: Tensor, at: Step) -> Tensor:
+        return torch.cat([part.sample(piece, at) for part, piece in self._pieces(like)], -1)
+
+    def log_prob(self, value: Tensor, observed: Tensor, at: Step) -> Tensor:
+        return torch.stack([part.log_prob(*pieces, at) for part, *pieces in self._pieces(value, observed)]).sum(0)

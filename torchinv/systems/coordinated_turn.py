@@ -1,0 +1,65 @@
+"""A target turning at an unknown rate (thesis section 5.3.3)."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchinv.systems.distributions import Gaussian
+from torchinv.systems.radar import range_and_bearing
+from torchinv.systems.system import System
+
+
+class CoordinatedTurn(System):
+    """The state is (east, its speed, north, its speed, turn rate), in metres, seconds and radians.
+
+    y and a are both a range and a bearing from the origin. `manoeuvre` and `turn_noise` are the noise
+    intensities of the speeds and the turn rate, over steps of `dt`. `overrides` are arguments of `System`.
+    """
+
+    def __init__(
+        self, *, dt: float = 1.0, manoeuvre: float = 0.1, turn_noise: float = 1.75e-4, **overrides: Any
+    ) -> None:
+        axis = manoeuvre * torch.tensor([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]], dtype=torch.float64)
+        start = [1000.0, 300.0, 1000.0, 0.0, math.radians(-3)]
+        prior = Gaussian(start, [100.0, 10.0, 100.0, 10.0, 1e-4])
+        thesis: dict[str, Any] = {
+            "process_noise": torch.block_diag(axis, axis, axis.new_tensor([turn_noise * dt])).numpy(),
+            "sensor_noise": [100.0, 1e-5],
+            "action_noise": [100.0, 1e-5],
+            "prior": prior,
+            "initial": start,
+            "initial_estimate": prior,
+            "sensor_angles": [1],
+            "action_angles": [1],
+        }
+        super().__init__(_turn, _radar, _radar, dt=dt, **(thesis | overrides))
+
+
+def _turn(x: Tensor, dt: Tensor) -> Tensor:
+    east, east_speed, north, north_speed, rate = x.split(1, -1)
+    angle = rate * dt
+    # sin(angle) / rate and (1 - cos(angle)) / rate, written so that neither divides by the rate.
+    along, across = dt * _sinc(angle), dt * angle / 2 * _sinc(angle / 2).square()
+    cos, sin = angle.cos(), angle.sin()
+    moved = [
+        east + along * east_speed - across * north_speed,
+        cos * east_speed - sin * north_speed,
+        north + across * east_speed + along * north_speed,
+        sin * east_speed + cos * north_speed,
+        rate,
+    ]
+    return torch.cat(moved, -1)
+
+
+def _sinc(angle: Tensor) -> Tensor:
+    """sin(angle) / angle. The second derivative of torch.sinc is NaN at zero, so a series stands in near it."""
+    small = angle.abs() < 0.1
+    squared, safe = angle.square(), torch.where(small, 1.0, angle)
+    series = 1 - squared / 6 * (1 - squared / 20 * (1 - squared / 42 * (1 - squared / 72)))
+    return torch.where(small, series, safe.sin() / safe)
+
+
+def _radar(x: Tensor) -> Tensor:
+    return range_and_bearing(x[..., 0], x[..., 2])

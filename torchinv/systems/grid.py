@@ -1,0 +1,42 @@
+"""Where the components of a spatial system are, for localising ensemble filters."""
+
+import numpy as np
+
+from torchinv.core.errors import InputError, require_positive
+from torchinv.core.module import Module, Numbers
+
+
+class Grid(Module):
+    """The position of each component of x, y and a: a number each, or a row of coordinates each.
+
+    With a `period`, every axis wraps around at that length.
+    """
+
+    def __init__(self, state: Numbers, sensor: Numbers, action: Numbers = (), period: float | None = None) -> None:
+        super().__init__()
+        given = {"state": state, "sensor": sensor, "action": action}
+        self.positions = {name: np.array(values, dtype=float) for name, values in given.items()}
+        self.period = None if period is None else require_positive("period", period)
+
+    def tapers(self, observed: str, sizes: tuple[int, int], radius: float) -> tuple[np.ndarray, np.ndarray]:
+        """Gaspari and Cohn's correlations, zero from `radius` on: state to `observed`, and `observed` to itself."""
+        for name, size in zip(("state", observed), sizes, strict=True):
+            if len(self.positions[name]) != size:
+                raise InputError(f"The grid has {len(self.positions[name])} {name} positions, expected {size}.")
+        half = require_positive("localisation", radius) / 2
+        cross, own = (_gaspari_cohn(self._distances(name, observed) / half) for name in ("state", observed))
+        return cross, own
+
+    def _distances(self, first: str, second: str) -> np.ndarray:
+        rows, columns = (self.positions[name].reshape(len(self.positions[name]), -1) for name in (first, second))
+        gaps = rows[:, None] - columns
+        if self.period is not None:
+            # Chords, because the taper of distances along the circle need not be positive semi-definite.
+            gaps = self.period / np.pi * np.sin(np.pi * gaps / self.period)
+        return np.sqrt(np.square(gaps).sum(-1))
+
+
+def _gaspari_cohn(z: np.ndarray) -> np.ndarray:
+    near = np.polyval([-1 / 4, 1 / 2, 5 / 8, -5 / 3, 0, 1], z)
+    far = np.polyval([1 / 12, -1 / 2, 5 / 8, 5 / 3, -5, 4], z) - 2 / (3 * np.maximum(z, 1))
+    return np.where(z <= 1, near, np.where(z < 2, far, 0.0))

@@ -1,0 +1,59 @@
+"""Heat conduction in a bar (thesis section 7.4.4)."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchinv.core.errors import require_count
+from torchinv.core.module import Numbers
+from torchinv.systems.distributions import Gaussian
+from torchinv.systems.grid import Grid
+from torchinv.systems.system import System
+
+
+class HeatConduction(System):
+    """Each cell keeps a share `retention` of its heat and gets `conduction` of each neighbour's.
+
+    Two known sinusoidal sources of amplitude `source` act at 33% and 67% of the bar. y reads the cells at 10%,
+    20%, ..., 90%, and a reads xhat at 5%, 15%, ..., 95%. There is no boundary term. `overrides` are arguments
+    of `System`.
+    """
+
+    def __init__(
+        self,
+        *,
+        cells: int = 100,
+        retention: Numbers = 0.8,
+        conduction: Numbers = 0.1,
+        source: Numbers = 0.1,
+        **overrides: Any,
+    ) -> None:
+        each = np.eye(require_count("cells", cells, minimum=20))
+        heated, measured, acted_on = (
+            np.array(percent) * cells // 100 - 1 for percent in ((33, 67), range(10, 100, 10), range(5, 100, 10))
+        )
+        thesis: dict[str, Any] = {
+            "h": each[measured],
+            "g": each[acted_on],
+            "process_noise": 0.5,
+            "sensor_noise": 0.01,
+            "action_noise": 0.1,
+            "prior": Gaussian([10.0] * cells, 1.0),
+            "inverse_prior": Gaussian([10.0] * cells, 0.1),
+            "initial": [10.0] * cells,
+            "grid": Grid(range(cells), measured, acted_on),
+            "dt": 0.1,
+            "horizon": 250,
+        }
+        constants = {"retention": retention, "conduction": conduction, "source": source, "heated": each[heated]}
+        super().__init__(_conduct, constants=constants, **(thesis | overrides))
+
+
+def _conduct(x: Tensor, k: Tensor, retention: Tensor, conduction: Tensor, source: Tensor, heated: Tensor) -> Tensor:
+    neighbours = pad(x[..., 1:], (0, 1)) + pad(x[..., :-1], (1, 0))
+    phase = 0.1 * math.pi * k
+    return retention * x + conduction * neighbours + source * torch.stack([phase.sin(), phase.cos()]) @ heated

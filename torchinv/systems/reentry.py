@@ -1,0 +1,59 @@
+"""A vehicle entering the atmosphere (thesis section 5.3.2)."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchinv.core.module import Numbers
+from torchinv.systems.distributions import Gaussian
+from torchinv.systems.radar import range_and_bearing
+from torchinv.systems.system import System
+
+
+class Reentry(System):
+    """Position (km), velocity (km/s) and a drag parameter, under gravity and drag, seen by a radar on the ground.
+
+    The constants are those of Hartikainen and Sarkka's EKF/UKF toolbox. The true drag parameter is fixed, while
+    the filters give it a little noise. The system is float64, since the range is measured to 1 m in 6,500 km.
+    `overrides` are arguments of `System`.
+    """
+
+    def __init__(
+        self,
+        *,
+        drag: Numbers = -0.59783,
+        scale_height: Numbers = 13.406,
+        gravity: Numbers = 3.9860e5,
+        radius: Numbers = 6374.0,
+        **overrides: Any,
+    ) -> None:
+        motion, buffeting = [6500.4, 349.14, -1.8093, -6.7967], [0.0, 0.0, 2.4064e-5, 2.4064e-5]
+        thesis: dict[str, Any] = {
+            "g": [[1.0, 0.0, 0.0, 0.0, 0.0], [0.0, 1.0, 0.0, 0.0, 0.0]],
+            "process_noise": [*buffeting, 1e-6],
+            "actual_noise": {"process": [*buffeting, 0.0]},
+            "sensor_noise": [1e-3**2, 0.17e-3**2],
+            "action_noise": 3.0,
+            "prior": Gaussian([*motion, 0.0], [1e-6] * 4 + [1.0]),
+            "inverse_prior": Gaussian([*motion, 0.6932], [1e-5] * 4 + [1.0]),
+            "initial": [*motion, 0.6932],
+            "sensor_angles": [1],
+            "dt": 0.1,
+            "horizon": 2000,
+        }
+        constants = {"drag": drag, "scale_height": scale_height, "gravity": gravity, "radius": radius}
+        super().__init__(_fall, _radar, constants=constants, **(thesis | overrides))
+        self.double()
+
+
+def _fall(x: Tensor, dt: Tensor, drag: Tensor, scale_height: Tensor, gravity: Tensor, radius: Tensor) -> Tensor:
+    position, velocity, parameter = x.split([2, 2, 1], -1)
+    distance, speed = (vector.square().sum(-1, keepdim=True).sqrt() for vector in (position, velocity))
+    braking = drag * torch.exp(parameter + (radius - distance) / scale_height) * speed
+    acceleration = braking * velocity - gravity * position / distance**3
+    return x + dt * torch.cat([velocity, acceleration, torch.zeros_like(parameter)], -1)
+
+
+def _radar(x: Tensor, radius: Tensor) -> Tensor:
+    return range_and_bearing(x[..., 0] - radius, x[..., 1])
