@@ -58,3 +58,8 @@ def random_walk(**overrides):
         "prior": ti.Gaussian([0.0], 1.0),
     }
     return ti.System(**(defaults | overrides)).double()
+
+
+def assert_same(estimate, expected, atol=1e-9):
+    for name in ("mean", "cov", "log_likelihood"):
+        assert_close(getattr(estimate, name), getattr(expected, name), atol)

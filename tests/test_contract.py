@@ -7,10 +7,10 @@ from functools import partial
 
 import pytest
 import torch
-from helpers import assert_close, seeded
 from torch import nn
 
 import torchinv as ti
+from helpers import assert_close, seeded
 from torchinv.resampling import OptimalTransport, Regularised, Soft, Systematic
 
 RUNS, STEPS = 3, 6

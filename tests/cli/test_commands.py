@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import QUICK, assert_close, cli, cli_error
 from omegaconf import OmegaConf
 
 import torchinv as ti
+from helpers import QUICK, assert_close, cli, cli_error
 from torchinv.cli.launch import CONFIGS
 from torchinv.training.building import build
 

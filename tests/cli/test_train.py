@@ -2,11 +2,11 @@ import json
 
 import pytest
 import torch
-from helpers import QUICK, cli, cli_error
 from omegaconf import OmegaConf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchinv as ti
+from helpers import QUICK, cli, cli_error
 from torchinv.training.losses import Loss
 
 

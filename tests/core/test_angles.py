@@ -2,9 +2,9 @@ import math
 from functools import partial
 
 import pytest
-from helpers import assert_close, double, random_walk, seeded
 
 import torchinv as ti
+from helpers import assert_close, double, random_walk, seeded
 from torchinv.core.space import Space
 
 

@@ -1,9 +1,9 @@
 import pytest
 import torch
-from helpers import assert_close, random_walk
 from torch import nn
 
 import torchinv as ti
+from helpers import assert_close, random_walk
 
 Y = torch.zeros(2, 5, 1)
 

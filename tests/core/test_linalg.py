@@ -1,8 +1,8 @@
 import pytest
 import torch
-from helpers import assert_close, double
 from scipy.stats import multivariate_normal
 
+from helpers import assert_close, double
 from torchinv.core.linalg import cholesky, whitener
 
 

@@ -1,8 +1,8 @@
 import pytest
 import torch
-from helpers import assert_close
 
 import torchinv as ti
+from helpers import assert_close
 from torchinv.data.logs import read_log
 from torchinv.data.writing import atomic, write_estimates, write_runs
 

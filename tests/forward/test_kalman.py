@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 import torch
 from filterpy.kalman import ExtendedKalmanFilter
-from helpers import assert_close, double, random_walk
 from statsmodels.datasets import nile
 from torch import nn
 
 import torchinv as ti
+from helpers import assert_close, double, random_walk
 
 FLOWS = double(nile.load().data["volume"].tolist()).view(1, -1, 1)
 

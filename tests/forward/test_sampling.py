@@ -3,10 +3,10 @@ from functools import partial
 import numpy as np
 import pytest
 import torch
-from helpers import assert_close, double, random_walk
 from scipy import stats
 
 import torchinv as ti
+from helpers import assert_close, double, random_walk
 from torchinv.resampling import Residual, Soft, StopGradient, Stratified, Systematic
 
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 import torch
-from helpers import assert_close, random_walk
 from scipy.stats import multivariate_normal
 
 import torchinv as ti
+from helpers import assert_close, random_walk
 
 
 def test_ikf_equals_conditioning_the_joint_gaussian():

@@ -2,9 +2,9 @@ from typing import NamedTuple
 
 import pytest
 import torch
-from helpers import assert_close, random_walk
 
 import torchinv as ti
+from helpers import assert_close, random_walk
 from torchinv.metrics import rmse
 
 

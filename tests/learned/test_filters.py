@@ -2,10 +2,10 @@ from dataclasses import replace
 
 import pytest
 import torch
-from helpers import assert_close, random_walk, seeded
 from torch import nn
 
 import torchinv as ti
+from helpers import assert_close, random_walk, seeded
 from torchinv.metrics import rmse
 
 LEARNED = [ti.DifferentiableInversePF, ti.DifferentiableInverseEnKF]

@@ -2,10 +2,11 @@ import math
 
 import pytest
 import torch
-from helpers import assert_close, double
 
+from helpers import assert_close, double
 from torchinv import InputError
-from torchinv.metrics import nci, rmse
+from torchinv.metrics import anees, coverage, nci, rmse, time_averaged_rmse
+from torchinv.metrics.errors import Terms
 
 
 def test_rmse_skips_padding_and_unlabelled_steps():
@@ -41,3 +42,27 @@ def test_refusals():
         rmse(torch.zeros(2, 3, 1), torch.zeros(2, 3, 2))
     with pytest.raises(InputError, match="nothing to score"):
         rmse(torch.zeros(1, 1, 1), torch.full((1, 1, 1), torch.nan))
+    with pytest.raises(InputError, match="pooled=True"):
+        nci(torch.zeros(1, 5, 2), torch.eye(2).expand(1, 5, 2, 2), torch.ones(1, 5, 2))
+
+
+def test_curves_over_time():
+    truth = double([[[3], [1], [5]], [[3], [7], [99]]])
+    mean, lengths = torch.zeros_like(truth), [3, 2]
+    assert_close(rmse(mean, truth, per_step=True, lengths=lengths), [3, 5, 5])
+    assert_close(time_averaged_rmse(mean, truth, lengths=lengths).square(), [9, 17, 93 / 5])
+
+
+def test_anees_and_coverage_of_chosen_components_and_angles():
+    truth = torch.randn(5000, 8, 3, dtype=torch.float64) * double([0.1, 0.2, 50]) + double([math.pi, 0, 0])
+    truth[..., 0] = torch.remainder(truth[..., 0] + math.pi, 2 * math.pi) - math.pi
+    mean, cov = double([math.pi, 0, 0]).expand_as(truth), 0.01 * torch.eye(3, dtype=torch.float64).expand(5000, 8, 3, 3)
+    assert_close(anees(mean, cov, truth, angles=[0], components=[0, 1]), (1 + 4) / 2, atol=0.05)
+    assert_close(coverage(mean, cov, truth, angles=[0], components=[0]), 0.9, atol=0.01)
+    assert_close(coverage(mean, cov, truth, 0.9545, components=[1]), 0.6827, atol=0.01)
+    assert_close(nci(mean, cov, truth, angles=[0], components=[0]), 0.0, atol=0.1)
+
+
+def test_the_standard_error_is_that_of_the_runs_means():
+    values = torch.randn(50, 7, dtype=torch.float64) + torch.randn(50, 1)
+    assert_close(Terms(values, torch.ones(50, 7, dtype=torch.bool)).standard_error(), values.mean(1).std() / 50**0.5)

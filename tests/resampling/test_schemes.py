@@ -1,7 +1,7 @@
 import pytest
 import torch
-from helpers import assert_close, double, seeded
 
+from helpers import assert_close, double, seeded
 from torchinv import InputError
 from torchinv.core.particles import Particles
 from torchinv.core.space import Space

@@ -1,7 +1,7 @@
 import pytest
 import torch
-from helpers import assert_close
 
+from helpers import assert_close
 from torchinv import ConvergenceWarning
 from torchinv.resampling import OptimalTransport
 

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 import torch
-from helpers import assert_close, double, seeded
 from scipy import stats
 from torch import nn
 
 import torchinv as ti
+from helpers import assert_close, double, seeded
 
 AT = ti.Step(1)
 PEERS = [

@@ -1,8 +1,8 @@
 import pytest
 import torch
-from helpers import assert_close, random_walk
 
 import torchinv as ti
+from helpers import assert_close, random_walk
 
 
 def test_a_seed_repeats_and_leaves_the_global_stream_alone():

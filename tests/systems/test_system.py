@@ -2,10 +2,10 @@ import math
 
 import pytest
 import torch
-from helpers import assert_close, double, random_walk
 from torch import nn
 
 import torchinv as ti
+from helpers import assert_close, double, random_walk
 
 STILL = {"process_noise": 0.0, "sensor_noise": 0.0, "action_noise": 0.0}
 
@@ -67,7 +67,12 @@ def test_a_float64_tensor_makes_the_system_float64():
         ({"h": [[1.0, 2.0]]}, "matrix with 1 columns"),
         ({"sensor_noise": [1.0, 1.0]}, "h returns 1 components, but its noise has 2"),
         ({"process_noise": -1.0}, "process_noise: A variance"),
-        ({"constants": {"typo": 1.0}}, "typo"),
+        ({"constants": {"dt": 1.0}}, "Rename the constants"),
+        ({"f": lambda x, dt=0.1: x + dt}, "own value for 'dt'"),
+        ({"h": lambda x, w: x + w}, "argument 'w'"),
+        ({"process_noise": lambda dt: 2 * dt}, "must return shape"),
+        ({"sensor_noise": lambda dt: -dt[..., None]}, "negative variance"),
+        ({"actual_noise": {"radar": 1.0}}, "takes the keys"),
         ({"prior": [0.0]}, "prior must be a distribution"),
         ({"inverse_prior": ti.Gaussian([0, 0], 1)}, "inverse_prior has 2 components"),
         ({"angles": [1]}, "from 0 to 0"),

@@ -3,9 +3,9 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
-from helpers import assert_close, cli
 
 import torchinv as ti
+from helpers import assert_close, cli
 
 FIXTURES = Path(__file__).parent / "format1"
 

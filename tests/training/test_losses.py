@@ -1,9 +1,9 @@
 import pytest
 import torch
-from helpers import assert_close, double
 from scipy.stats import norm
 
 import torchinv as ti
+from helpers import assert_close, double
 from torchinv.core.space import Space
 from torchinv.training.losses import VARIANCE_FLOOR, Loss
 

@@ -13,7 +13,7 @@ from torchinv.core.kalman import Conditioned, GaussianBelief
 from torchinv.core.linalg import matvec
 from torchinv.core.space import Space
 from torchinv.core.step import Step
-from torchinv.core.transforms import Transform
+from torchinv.core.transforms import Affine, Transform
 from torchinv.forward.base import ForwardFilter
 from torchinv.systems.distributions import Distribution
 from torchinv.systems.system import System
@@ -57,7 +57,7 @@ class KalmanTypeFilter(ForwardFilter):
     def _mean_from(self, z: Tensor) -> Tensor:
         return z[..., : self.space.dim]
 
-    def _estimate_from(self, z: Belief) -> Estimate:
+    def _estimate_from(self, z: GaussianBelief) -> Estimate:
         """The estimate of this filter's mean that a Gaussian belief about z implies."""
         return Estimate(self._mean_from(z.mean), z.cov[..., : self.space.dim, : self.space.dim], z.log_likelihood)
 
@@ -79,7 +79,7 @@ class GaussianFilter(KalmanTypeFilter):
         return self._start(*self.system.moments(self.prior, batch_axes(runs)), generator)
 
     def step(self, belief: GaussianBelief, y: Tensor, at: Step) -> GaussianBelief:
-        return self._predict_and_condition(belief, y, at)[1].belief
+        return self._predict_and_condition(belief, y, at)[-1].belief
 
     def estimate(self, belief: GaussianBelief) -> Estimate:
         return Estimate(*belief)
@@ -93,23 +93,27 @@ class GaussianFilter(KalmanTypeFilter):
     def _sensor_transform(self, at: Step) -> Transform:
         return self.transform
 
-    def _predict_and_condition(self, belief: GaussianBelief, y: Tensor, at: Step) -> tuple[GaussianBelief, Conditioned]:
+    def _predict_and_condition(
+        self, belief: GaussianBelief, y: Tensor, at: Step
+    ) -> tuple[GaussianBelief, Affine, Conditioned]:
         require_batch(belief.log_likelihood, y)
         dynamics, sensor = self.system.dynamics, self.system.sensor
         predicted = kalman.predict(belief, dynamics.push(self.transform, belief.mean, belief.cov, at))
         model = sensor.push(self._sensor_transform(at), predicted.mean, predicted.cov, at)
-        return predicted, kalman.condition(predicted, model, y, (self.space, sensor.space), self.correntropy)
+        return predicted, model, kalman.condition(predicted, model, y, (self.space, sensor.space), self.correntropy)
 
     def _held_update(
         self, belief: GaussianBelief, y: Tensor, at: Step
     ) -> tuple[Conditioned, Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]]:
         """Like `_held_step`, with a function that gives the innovation as well as the new mean."""
-        predicted, result = self._predict_and_condition(belief, y, at)
-        dynamics, sensor = self.system.dynamics, self.system.sensor
+        predicted, model, result = self._predict_and_condition(belief, y, at)
+        sensor = self.system.sensor
+        f = self.system.dynamics.held(self.transform, belief.mean, belief.cov, predicted.mean, at)
+        h = sensor.held(self._sensor_transform(at), predicted.mean, predicted.cov, model.value, at)
 
         def held(mean: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-            mean = dynamics.pushed_mean(self.transform, mean, belief.cov, at)
-            innovation = sensor.space.wrap(y - sensor.pushed_mean(self._sensor_transform(at), mean, predicted.cov, at))
+            mean = f(mean)
+            innovation = sensor.space.wrap(y - h(mean))
             return mean + matvec(result.gain, innovation), innovation
 
         return result, held

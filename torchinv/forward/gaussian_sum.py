@@ -7,7 +7,8 @@ from torch.nn.functional import pad
 from torchinv.core import mixture
 from torchinv.core.errors import require_count, require_fraction
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, Belief, batch_axes
+from torchinv.core.filter import BatchShape, batch_axes
+from torchinv.core.kalman import GaussianBelief
 from torchinv.core.linalg import sandwich
 from torchinv.core.particles import Particles
 from torchinv.core.space import Space
@@ -113,6 +114,6 @@ class GSEKF(GaussianSum, KalmanTypeFilter):
         means, log_weights = self._parts(z)
         return self.space.mean(means, log_weights.exp())
 
-    def _estimate_from(self, z: Belief) -> Estimate:
+    def _estimate_from(self, z: GaussianBelief) -> Estimate:
         mean, slope = value_and_jacobian(self._mean_from, z.mean)
         return Estimate(mean, sandwich(slope, z.cov), z.log_likelihood)

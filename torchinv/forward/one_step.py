@@ -14,7 +14,6 @@ from torchinv.core.step import Step
 from torchinv.core.transforms import FirstOrder, SecondOrder, Transform
 from torchinv.forward.gaussian import HeldStep, KalmanTypeFilter
 from torchinv.systems.distributions import Distribution
-from torchinv.systems.equation import Matrix
 from torchinv.systems.system import System
 
 
@@ -29,7 +28,7 @@ class OneStepEKF(KalmanTypeFilter):
             raise InputError(f"{type(self).__name__} needs discrete time. Use EKF, SOEKF or UKF.")
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> OneStepBelief:
-        curved = isinstance(self.transform, SecondOrder) and not isinstance(self.system.sensor.function, Matrix)
+        curved = self.system.sensor.is_curved_under(self.transform)
         return OneStepBelief.start(*self.system.moments(self.prior, batch_axes(runs)), self.measurement_dim, curved)
 
     def step(self, belief: OneStepBelief, y: Tensor, at: Step) -> OneStepBelief:
@@ -45,14 +44,17 @@ class OneStepEKF(KalmanTypeFilter):
     def _held_step(self, belief: OneStepBelief, y: Tensor, at: Step) -> tuple[OneStepBelief, HeldStep]:
         require_batch(belief.log_likelihood, y)
         dynamics, sensor, dim = self.system.dynamics, self.system.sensor, self.space.dim
-        predicted, gain = resolve(belief, dynamics.push(self.transform, belief.mean, belief.cov, at), self.space)
+        transition = dynamics.push(self.transform, belief.mean, belief.cov, at)
+        predicted, gain = resolve(belief, transition, self.space)
+        model = sensor.push(self.transform, predicted.mean, predicted.cov, at)
+        f = dynamics.held(self.transform, belief.mean, belief.cov, transition.value, at)
+        h = sensor.held(self.transform, predicted.mean, predicted.cov, model.value, at)
 
         def held(z: Tensor, y: Tensor) -> Tensor:
-            mean = dynamics.pushed_mean(self.transform, z[..., :dim], belief.cov, at) + matvec(gain, z[..., dim:])
-            innovation = sensor.space.wrap(y - sensor.pushed_mean(self.transform, mean, predicted.cov, at))
-            return torch.cat([mean, innovation], -1)
+            mean = f(z[..., :dim]) + matvec(gain, z[..., dim:])
+            return torch.cat([mean, sensor.space.wrap(y - h(mean))], -1)
 
-        return defer(predicted, sensor.push(self.transform, predicted.mean, predicted.cov, at), y, sensor.space), held
+        return defer(predicted, model, y, sensor.space), held
 
     # z is the mean, then the innovation that is kept for the next step.
 

@@ -25,13 +25,12 @@ MAX_NESTED_POINTS = 10 * MAX_POINTS
 
 
 class InverseGaussianBelief(NamedTuple):
-    z: Belief  # a Gaussian over the attacker's vector: its mean, for most filters
+    z: GaussianBelief  # a Gaussian over the attacker's vector: its mean, for most filters
     attacker: Belief  # the rest of the attacker's belief, such as its covariance, replayed along z
 
     @property
     def log_likelihood(self) -> Tensor:
-        log_likelihood: Tensor = self.z.log_likelihood
-        return log_likelihood
+        return self.z.log_likelihood
 
 
 class InverseGaussianFilter(ModelInverseFilter):

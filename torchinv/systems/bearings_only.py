@@ -29,6 +29,8 @@ class BearingsOnly(System):
     ) -> None:
         loading, flight = [dt**2 / 2, dt], {"sensor_speed": sensor_speed, "sensor_height": sensor_height}
         thesis: dict[str, Any] = {
+            "h": _bearing,
+            "g": _bearing,
             "f": [[1.0, dt], [0.0, 1.0]],
             "process_noise": [[acceleration_noise * p * q for q in loading] for p in loading],
             "sensor_noise": math.radians(3) ** 2,
@@ -43,7 +45,7 @@ class BearingsOnly(System):
             "action_angles": [0],
             "horizon": 20,
         }
-        super().__init__(h=_bearing, g=_bearing, constants=flight, dt=dt, **(thesis | overrides))
+        super().__init__(constants=flight, dt=dt, **(thesis | overrides))
 
 
 def _bearing(x: Tensor, k: Tensor, u: Tensor, sensor_speed: Tensor, sensor_height: Tensor) -> Tensor:

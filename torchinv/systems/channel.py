@@ -13,7 +13,7 @@ from torchinv.core.module import Module, as_tensor
 from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.core.tensors import per_sample
-from torchinv.core.transforms import Affine, FirstOrder, Transform
+from torchinv.core.transforms import Affine, FirstOrder, Function, SecondOrder, Transform
 from torchinv.systems.distributions import Distribution
 from torchinv.systems.equation import Equation, Matrix, situated
 
@@ -77,9 +77,21 @@ class Channel(Module):
             return Affine(self.space.wrap(self.expected(mean, at)), self.function.matrix, self.noise_cov(mean, at))
         return transform(lambda x: self.expected(x, at), mean, cov, self.space).plus_noise(self.noise_cov(mean, at))
 
-    def pushed_mean(self, transform: Transform, mean: Tensor, cov: Tensor, at: Step) -> Tensor:
+    def held(self, transform: Transform, mean: Tensor, cov: Tensor, value: Tensor, at: Step) -> Function:
+        """`value`, the result of pushing N(mean, cov), as a function of the mean with the covariance held."""
+        if not isinstance(transform, SecondOrder):
+            return lambda x: self._pushed_mean(transform, x, cov, at)
+        # The Hessian term is held too. Its derivative grows with the covariance, and makes the I-SOEKF diverge.
+        correction = value - self.expected(mean, at)
+        return lambda x: self.expected(x, at) + correction
+
+    def _pushed_mean(self, transform: Transform, mean: Tensor, cov: Tensor, at: Step) -> Tensor:
         transform = FirstOrder() if isinstance(self.function, Matrix) else transform
         return transform.mean(lambda x: self.expected(x, at), mean, cov, self.space)
+
+    def is_curved_under(self, transform: Transform) -> bool:
+        """Whether the result of `push` has a curvature."""
+        return isinstance(transform, SecondOrder) and not isinstance(self.function, Matrix)
 
     def input_dim(self, state_dim: int) -> int:
         """The size of the Gaussian that `push` hands to its transform."""
@@ -148,7 +160,7 @@ class NonAdditiveChannel(Channel):
         noise = self.noise.expectation(), self.noise_cov(mean, at)
         return transform.with_noise(lambda x, w: self._with(x, w, at), (mean, cov), noise, self.space)
 
-    def pushed_mean(self, transform: Transform, mean: Tensor, cov: Tensor, at: Step) -> Tensor:
+    def _pushed_mean(self, transform: Transform, mean: Tensor, cov: Tensor, at: Step) -> Tensor:
         return self.push(transform, mean, cov, at).value
 
     def input_dim(self, state_dim: int) -> int:

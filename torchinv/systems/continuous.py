@@ -66,7 +66,7 @@ class ContinuousChannel(Channel):
             state = runge_kutta(rate, state, step)
         return Affine(self.space.wrap(state[0]), state[1], state[2])
 
-    def pushed_mean(self, transform: Transform, mean: Tensor, cov: Tensor, at: Step) -> Tensor:
+    def _pushed_mean(self, transform: Transform, mean: Tensor, cov: Tensor, at: Step) -> Tensor:
         return self.push(transform, mean, cov, at).value
 
     def _flow(self, x: Tensor, step: Tensor, when: Callable[[float], Step]) -> Tensor:

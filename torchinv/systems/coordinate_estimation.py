@@ -20,6 +20,8 @@ class CoordinateEstimation(System):
         start, loading = [0.0, 0.002, 200.0, 2.0], [0.0, dt / distance, dt, 0.0]
         prior = Gaussian(start, [4.44e-7, 0.5e-6, 1.0, 0.1])
         thesis: dict[str, Any] = {
+            "h": _bearing,
+            "g": _act,
             "f": [[1.0, dt, 0.0, 0.0], [0.0, 1.0, 0.0, 0.0], [0.0, 0.0, 1.0, 0.0], [0.0, 0.0, 0.0, 1.0]],
             "process_noise": [[speed_noise * p * q for q in loading] for p in loading],
             "sensor_noise": 4.0,
@@ -30,7 +32,7 @@ class CoordinateEstimation(System):
             "initial_estimate": prior,
             "horizon": 200,
         }
-        super().__init__(h=_bearing, g=_act, dt=dt, **(thesis | overrides))
+        super().__init__(dt=dt, **(thesis | overrides))
 
 
 def _bearing(x: Tensor) -> Tensor:

@@ -25,6 +25,9 @@ class CoordinatedTurn(System):
         start = [1000.0, 300.0, 1000.0, 0.0, math.radians(-3)]
         prior = Gaussian(start, [100.0, 10.0, 100.0, 10.0, 1e-4])
         thesis: dict[str, Any] = {
+            "f": _turn,
+            "h": _radar,
+            "g": _radar,
             "process_noise": torch.block_diag(axis, axis, axis.new_tensor([turn_noise * dt])).numpy(),
             "sensor_noise": [100.0, 1e-5],
             "action_noise": [100.0, 1e-5],
@@ -34,7 +37,7 @@ class CoordinatedTurn(System):
             "sensor_angles": [1],
             "action_angles": [1],
         }
-        super().__init__(_turn, _radar, _radar, dt=dt, **(thesis | overrides))
+        super().__init__(dt=dt, **(thesis | overrides))
 
 
 def _turn(x: Tensor, dt: Tensor) -> Tensor:

@@ -33,6 +33,9 @@ class FMDemodulator(System):
         decay = math.exp(-dt / beta)
         start = Independent([Gaussian([0.0], 1.0), Uniform([0.0], math.pi)])
         thesis: dict[str, Any] = {
+            "f": _modulate,
+            "h": _receive,
+            "g": _act,
             "process_noise": [[message_noise * p * q for q in (1, -beta)] for p in (1, -beta)],
             "sensor_noise": 1.0,
             "action_noise": 5.0,
@@ -43,7 +46,7 @@ class FMDemodulator(System):
             "angles": [1],
         }
         constants = {"decay": decay, "coupling": -beta * decay - 1 if coupling is None else coupling}
-        super().__init__(_modulate, _receive, _act, constants=constants, dt=dt, **(thesis | overrides))
+        super().__init__(constants=constants, dt=dt, **(thesis | overrides))
 
 
 def _modulate(x: Tensor, decay: Tensor, coupling: Tensor) -> Tensor:

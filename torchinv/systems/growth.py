@@ -28,6 +28,9 @@ class Growth(System):
         **overrides: Any,
     ) -> None:
         thesis: dict[str, Any] = {
+            "f": _grow,
+            "h": _sense,
+            "g": _act,
             "process_noise": 10.0,
             "sensor_noise": 1.0,
             "action_noise": 5.0,
@@ -43,7 +46,7 @@ class Growth(System):
             "sensor_gain": sensor_gain,
             "action_gain": action_gain,
         }
-        super().__init__(_grow, _sense, _act, constants=constants, **(thesis | overrides))
+        super().__init__(constants=constants, **(thesis | overrides))
 
 
 def _grow(x: Tensor, k: Tensor, decay: Tensor, growth: Tensor, forcing: Tensor, frequency: Tensor) -> Tensor:

@@ -37,6 +37,7 @@ class HeatConduction(System):
             np.array(percent) * cells // 100 - 1 for percent in ((33, 67), range(10, 100, 10), range(5, 100, 10))
         )
         thesis: dict[str, Any] = {
+            "f": _conduct,
             "h": each[measured],
             "g": each[acted_on],
             "process_noise": 0.5,
@@ -50,7 +51,7 @@ class HeatConduction(System):
             "horizon": 250,
         }
         constants = {"retention": retention, "conduction": conduction, "source": source, "heated": each[heated]}
-        super().__init__(_conduct, constants=constants, **(thesis | overrides))
+        super().__init__(constants=constants, **(thesis | overrides))
 
 
 def _conduct(x: Tensor, k: Tensor, retention: Tensor, conduction: Tensor, source: Tensor, heated: Tensor) -> Tensor:

@@ -22,6 +22,9 @@ class Lorenz63(System):
     ) -> None:
         start = [-0.2, -0.3, -0.5]
         thesis: dict[str, Any] = {
+            "f": _convect,
+            "h": _sense,
+            "g": _act,
             "process_noise": [0.0, 0.0, 0.5**2 * dt],
             "sensor_noise": 0.065**2 * dt,
             "action_noise": 0.1**2 * dt,
@@ -31,7 +34,7 @@ class Lorenz63(System):
             "horizon": 500,
         }
         constants = {"sigma": sigma, "rho": rho, "beta": beta}
-        super().__init__(_convect, _sense, _act, constants=constants, dt=dt, **(thesis | overrides))
+        super().__init__(constants=constants, dt=dt, **(thesis | overrides))
 
 
 def _convect(x: Tensor, dt: Tensor, sigma: Tensor, rho: Tensor, beta: Tensor) -> Tensor:

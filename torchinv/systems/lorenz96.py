@@ -23,6 +23,7 @@ class Lorenz96(System):
     def __init__(self, *, states: int = 40, forcing: Numbers = 8.0, **overrides: Any) -> None:
         cells = np.arange(require_count("states", states, minimum=4))
         defaults: dict[str, Any] = {
+            "f": _advect,
             "h": np.eye(states),
             "g": np.eye(states)[::2],
             "process_noise": 0.0,
@@ -33,7 +34,7 @@ class Lorenz96(System):
             "dt": 0.05,
             "horizon": 1000,
         }
-        super().__init__(_advect, constants={"forcing": forcing}, **(defaults | overrides))
+        super().__init__(constants={"forcing": forcing}, **(defaults | overrides))
 
 
 def _advect(x: Tensor, dt: Tensor, forcing: Tensor) -> Tensor:

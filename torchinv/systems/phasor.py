@@ -17,13 +17,15 @@ class Phasor(ComplexSystem):
 
     def __init__(self, **overrides: Any) -> None:
         defaults: dict[str, Any] = {
+            "f": _rotate,
+            "g": _predict,
             "h": [[1.0, 0.0]],
             "process_noise": [1e-3, 1e-6],
             "sensor_noise": ComplexGaussian(0.0, 0.1, 0.09j),
             "action_noise": 0.05,
             "prior": ComplexGaussian([1.0, 0.99 * cmath.exp(0.3j)], [0.1, 1e-4]),
         }
-        super().__init__(_rotate, g=_predict, **(defaults | overrides))
+        super().__init__(**(defaults | overrides))
 
 
 def _predict(x: Tensor) -> Tensor:

@@ -30,6 +30,8 @@ class Reentry(System):
     ) -> None:
         motion, buffeting = [6500.4, 349.14, -1.8093, -6.7967], [0.0, 0.0, 2.4064e-5, 2.4064e-5]
         thesis: dict[str, Any] = {
+            "f": _fall,
+            "h": _radar,
             "g": [[1.0, 0.0, 0.0, 0.0, 0.0], [0.0, 1.0, 0.0, 0.0, 0.0]],
             "process_noise": [*buffeting, 1e-6],
             "actual_noise": {"process": [*buffeting, 0.0]},
@@ -43,7 +45,7 @@ class Reentry(System):
             "horizon": 2000,
         }
         constants = {"drag": drag, "scale_height": scale_height, "gravity": gravity, "radius": radius}
-        super().__init__(_fall, _radar, constants=constants, **(thesis | overrides))
+        super().__init__(constants=constants, **(thesis | overrides))
         self.double()
 
 

@@ -178,8 +178,8 @@ class System(Module):
     @torch.no_grad()
     def _try_out(self, constants: Mapping[str, Numbers], angles: tuple[Iterable[int], ...]) -> None:
         asked_for = {name for module in self.modules() if isinstance(module, Equation) for name in module.wanted}
-        if unused := sorted(name for name in constants if name in RESERVED or name not in asked_for):
-            raise InputError(f"No function asks for the constants {unused}. ({', '.join(RESERVED)} are reserved.)")
+        if reserved := sorted(set(constants).intersection(RESERVED)):
+            raise InputError(f"Rename the constants {reserved}: {', '.join(RESERVED)} are reserved.")
         if "u" in asked_for and not self.input_dim:
             raise InputError("A function asks for u: give the input's size as input_dim.")
         for channel, its_angles in zip((self.dynamics, self.sensor, self._action), angles, strict=True):

@@ -19,6 +19,7 @@ class VanDerPol(System):
 
     def __init__(self, *, damping: Numbers = 1.0, substeps: int | None = None, **overrides: Any) -> None:
         thesis: dict[str, Any] = {
+            "f": _drift if substeps else _euler_step,
             "h": [[0.0, 1.0]],
             "g": [[1.0, 0.0]],
             "process_noise": [0.262, 0.8] if substeps else [0.0262, 0.08],
@@ -32,8 +33,7 @@ class VanDerPol(System):
             # The Euler step is unstable past |p| = 4.6. The limit catches a blow-up before it overflows.
             "limit": 50.0,
         }
-        f = _drift if substeps else _euler_step
-        super().__init__(f, constants={"damping": damping}, substeps=substeps, **(thesis | overrides))
+        super().__init__(constants={"damping": damping}, substeps=substeps, **(thesis | overrides))
 
 
 def _drift(x: Tensor, damping: Tensor) -> Tensor:

@@ -1,0 +1,94 @@
+"""Writes the reproduction page."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+from reproduction.claims import HELD, NOT_HELD, TOO_CLOSE, Finding
+from torchinv.cli.comparison import Contest
+from torchinv.training.scoring import Scorecard
+
+INTRODUCTION = """\
+# Reproducing the thesis
+
+This page reruns the numerical experiments of chapters 3, 5 and 7 of Himali Singh's thesis, and tests what the
+text says about each. `python scripts/reproduce.py --output docs` writes it from `configs/experiment/thesis_*.yaml`.
+`--quick` only checks that everything runs. `torchinv evaluate experiment=NAME` runs one experiment.
+
+All filters of an experiment see the same runs, here from seed {seed}. No setting was tuned to a claim. The thesis
+has no public code, so a claim that does not hold may also reflect one of our [departures](departures.md), or a
+setting that the thesis leaves open.
+
+| Verdict | Meaning, for the 95% interval of a paired bootstrap over runs |
+| --- | --- |
+| held | Every check is confirmed. "About equal" (`~`) means within 10%, or within 1 dB of NCI. |
+| not held | At least one check is refuted. |
+| too close to call | Neither. |
+
+In a check, `I-UKF / EKF` is that defender against that attacker, and a lone name is the attacker against the true
+state. `early` and `late` are the RMSE over the first and last quarter of the steps, `gap` is the RMSE less the
+Cramér-Rao bound, and `off` is the size of the NCI. `seconds` is one timing of the whole batch on {cores} CPU cores,
+taken as 10% uncertain, so it compares our batched code and not the thesis's. The evidence shows the checks that
+decide a verdict. Tables give RMSE ± standard error.
+"""
+
+
+class Section(NamedTuple):
+    name: str
+    config: Mapping[str, Any]
+    contests: Mapping[str, Contest]
+    findings: list[Finding]
+
+    @property
+    def counts(self) -> list[int]:
+        counts = Counter(finding.verdict for finding in self.findings)
+        return [counts[verdict] for verdict in (HELD, NOT_HELD, TOO_CLOSE)]
+
+    @property
+    def tally(self) -> str:
+        return "{} held, {} not held, {} too close to call".format(*self.counts)
+
+
+def page(sections: list[Section], seed: int, quick: bool) -> str:
+    warning = "\n**Quick mode: these runs are far too few for the verdicts to mean anything.**\n" if quick else ""
+    rows = [[section.config["title"], *map(str, section.counts)] for section in sections]
+    totals = ["All", *(str(sum(column)) for column in zip(*(section.counts for section in sections), strict=True))]
+    overview = _table(["Experiment", "Held", "Not held", "Too close to call"], [*rows, totals])
+    introduction = INTRODUCTION.format(seed=seed, cores=os.cpu_count()) + warning
+    return "\n".join([introduction, overview, *map(_section, sections)])
+
+
+def _section(section: Section) -> str:
+    contests, config = section.contests, section.config
+    first = next(iter(contests.values()))
+    runs, steps, _ = first.data.x.shape
+    redrawn = f" Diverged runs that were redrawn: {first.data.redrawn}." if first.data.redrawn else ""
+    scores = [["The attacker itself", *(_score(contest.forward) for contest in contests.values())]]
+    scores += [[name, *(_score(c.defenders[name]) for c in contests.values())] for name in first.defenders]
+    claims = [[finding.says, f"**{finding.verdict}**", "<br>".join(_deciding(finding))] for finding in section.findings]
+    return "\n".join(
+        [
+            f"## {config['title']}\n",
+            f"`experiment={section.name}`: {runs} runs of {steps} steps.{redrawn} {config['about'].strip()}\n",
+            f"![Errors against time](figures/{section.name}.png)\n",
+            _table(["Attacker:", *contests], scores),
+            _table(["The thesis says", "Verdict", "Evidence"], claims),
+        ]
+    )
+
+
+def _deciding(finding: Finding, most: int = 2) -> list[str]:
+    evidence = [ruling.evidence for ruling in finding.rulings if ruling.verdict == finding.verdict]
+    count = f"({len(evidence)} of {len(finding.rulings)} checks)"
+    return evidence[:most] + [count] * (len(finding.rulings) > len(evidence[:most]))
+
+
+def _score(card: Scorecard | None) -> str:
+    scores = card.scores if card else {}
+    text = f"{scores['rmse']:#.3g} ± {scores.get('rmse_se', 0):.1g}" if "rmse" in scores else "-"
+    return text + (f", without {scores['diverged']} diverged" if scores.get("diverged") else "")
+
+
+def _table(headings: list[str], rows: Iterable[list[str]]) -> str:
+    return "".join(f"| {' | '.join(row)} |\n" for row in (headings, ["---"] * len(headings), *rows))

@@ -1,0 +1,87 @@
+"""Every attacker, defender and assumed filter that the configs offer, on every system."""
+
+import contextlib
+import warnings
+
+import hydra
+import pytest
+import torch
+from omegaconf import OmegaConf
+
+import torchinv as ti
+from torchinv.cli.launch import CONFIGS
+from torchinv.training.building import build
+
+
+def choices(group, without=()):
+    return sorted({file.stem for file in (CONFIGS / group).glob("*.yaml")} - set(without))
+
+
+@pytest.fixture(scope="module")
+def specs():
+    def spec(group, name):
+        with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
+            return OmegaConf.to_container(hydra.compose("common", [f"{group}={name}"])[group], resolve=True)
+
+    return {
+        group: {name: spec(group, name) for name in choices(group)}
+        for group in ("system", "forward", "inverse", "assumed")
+    }
+
+
+def test_every_forward_choice_can_be_assumed(specs):
+    assert specs["assumed"] == specs["forward"] | {"default": {}}
+
+
+def test_every_filter_has_a_config(specs):
+    configured = {spec["_target_"] for group in ("forward", "inverse") for spec in specs[group].values()}
+    classes = [getattr(ti, name) for name in ti.__all__ if isinstance(getattr(ti, name), type)]
+    filters = [cls for cls in classes if issubclass(cls, ti.ForwardFilter | ti.InverseFilter)]
+    assert {f"torchinv.{cls.__name__}" for cls in filters if not cls.__abstractmethods__} == configured
+
+
+@pytest.fixture(scope="module")
+def against_every_attacker(specs):
+    """One batch with a run of each attacker, which a defender cannot tell from separate batches."""
+    system = ti.systems.VanDerPol()
+    attackers = [build(spec, {"system": system}) for name, spec in specs["forward"].items() if name != "kf"]
+    runs = [ti.simulate(system, attacker, 1, 3, seed=0) for attacker in attackers]
+    return system, torch.cat([data.x for data in runs]), torch.cat([data.a for data in runs])
+
+
+@pytest.mark.parametrize("inverse", choices("inverse", without=["dpf", "denkf"]))
+@torch.no_grad()
+def test_each_triple_runs_or_is_refused_with_the_reason(specs, against_every_attacker, inverse):
+    system, x, a = against_every_attacker
+    takes_any = inverse.endswith(("pf", "enkf"))
+    small = {key: 8 for key in ("particles", "members") if key in specs["inverse"][inverse]}
+    for name, assumed in specs["assumed"].items():
+        if name == "kf":
+            refusal = "KF needs a linear f"
+        elif inverse == "idekf" and name not in ("default", "dekf"):
+            refusal = "InverseDEKF assumes a DEKF"
+        elif inverse.startswith("one_step") and not name.startswith(("default", "one_step")):
+            refusal = "can assume a OneStepEKF"
+        elif (inverse, name) == ("iqkf", "gsekf"):
+            refusal = "43,046,721 points"
+        elif name.endswith(("pf", "enkf")) and not takes_any:
+            refusal = "can assume a KF, EKF.*can assume any forward filter"
+        else:
+            refusal = "InverseKF needs a linear f" if inverse == "ikf" else None
+        with pytest.raises(ti.InputError, match=refusal) if refusal else contextlib.nullcontext():
+            out = build(specs["inverse"][inverse] | small | {"assumed": assumed}, {"system": system})(x, a)
+            assert out.finite.all(), name
+            assert out.log_likelihood.isfinite().all(), name
+
+
+@pytest.mark.parametrize("name", choices("system", without=["none"]))
+@torch.no_grad()
+def test_each_system_works_with_each_family(specs, name):
+    system = build(specs["system"][name])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for attacker in (ti.EKF(system), ti.UKF(system), ti.PF(system), ti.EnKF(system)):
+            data = ti.simulate(system, attacker, 2, 4, seed=0)
+        small = [ti.InverseUKF(system), ti.InverseSOEKF(system)] if system.state_dim < 10 else []
+        for inverse in (ti.InverseEKF(system), ti.InversePF(system, particles=5), ti.InverseEnKF(system), *small):
+            assert inverse(data.x, data.a, **data.context).finite.all()
