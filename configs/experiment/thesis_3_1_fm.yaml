@@ -5,7 +5,9 @@ defaults:
 title: "FM demodulator, Taylor-series filters (3.4.1)"
 about: >
   The horizon is ours. Errors are over both components, with the phase wrapped. The phase moves by about 10 rad a
-  step, so no filter can predict it and most differences are small.
+  step, so no filter can predict it and most differences are small. The Gaussian sums' `spread` gives their starting
+  messages the thesis's unit variance. The data hardly correct the message, so a bank keeps the error of whichever
+  component wins.
 
 data:
   test_runs: 500
@@ -13,7 +15,7 @@ data:
 attackers:
   EKF: ekf
   SOEKF: soekf
-  GS-EKF: {_target_: torchinv.GSEKF, components: 5}
+  GS-EKF: {_target_: torchinv.GSEKF, components: 5, spread: 0.1}
 
 defenders:
   I-EKF:
@@ -25,11 +27,13 @@ defenders:
   I-GS-EKF-2:
     _target_: torchinv.InverseGSEKF
     components: 2
-    assumed: {_target_: torchinv.GSEKF, components: 5, prior: "${system.inverse_prior}"}
+    spread: 0.2
+    assumed: {_target_: torchinv.GSEKF, components: 5, spread: 0.2, prior: "${system.inverse_prior}"}
   I-GS-EKF-5:
     _target_: torchinv.InverseGSEKF
     components: 5
-    assumed: {_target_: torchinv.GSEKF, components: 5, prior: "${system.inverse_prior}"}
+    spread: 0.2
+    assumed: {_target_: torchinv.GSEKF, components: 5, spread: 0.2, prior: "${system.inverse_prior}"}
 
 claims:
   - says: The forward GS-EKF beats the EKF and the SOEKF.

@@ -5,7 +5,8 @@ defaults:
 title: "Coordinate estimation, dithered filters (3.4.2)"
 about: >
   Errors are the RMSE of X / Y, where the thesis plots absolute errors. The dither's size and decay, the true start
-  and the attacker's start are ours.
+  and the attacker's start are ours. With the bearing's variance of 4 read as rad², a bearing says little, and the
+  dither changes the errors only in the fourth figure.
 
 data:
   test_runs: 400

@@ -5,6 +5,7 @@ defaults:
 title: "Lorenz-63 (5.3.4)"
 about: >
   The horizon is ours. The attacker starts far from the true state, and the inverse filters start at the true state.
+  The measurement hardly tells the attractor's two wings apart, so all filters lose the state, far above the bounds.
 
 data:
   test_runs: 50

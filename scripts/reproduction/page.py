@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from reproduction.claims import HELD, NOT_HELD, TOO_CLOSE, Finding
 from torchinv.cli.comparison import Contest
+from torchinv.cli.results import with_error
 from torchinv.training.scoring import Scorecard
 
 INTRODUCTION = """\
@@ -86,7 +87,7 @@ def _deciding(finding: Finding, most: int = 2) -> list[str]:
 
 def _score(card: Scorecard | None) -> str:
     scores = card.scores if card else {}
-    text = f"{scores['rmse']:#.3g} ± {scores.get('rmse_se', 0):.1g}" if "rmse" in scores else "-"
+    text = with_error(scores, "rmse") if "rmse" in scores else "-"
     return text + (f", without {scores['diverged']} diverged" if scores.get("diverged") else "")
 
 

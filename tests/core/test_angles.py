@@ -4,7 +4,7 @@ from functools import partial
 import pytest
 
 import torchinv as ti
-from helpers import assert_close, double, random_walk, seeded
+from helpers import assert_close, assert_same, double, random_walk, seeded
 from torchinv.core.space import Space
 
 
@@ -21,6 +21,16 @@ def test_only_angles_wrap():
     "make",
     [
         ti.KF,
+        ti.UKF,
+        ti.SOEKF,
+        ti.OneStepEKF,
+        ti.GSEKF,
+        ti.GPF,
+        ti.InverseUKF,
+        ti.InverseGSEKF,
+        ti.InverseOneStepEKF,
+        ti.InverseGPF,
+        partial(ti.InversePF, guided=True, auxiliary=True),
         ti.PF,
         partial(ti.PF, particles=30, resampler=ti.resampling.OptimalTransport()),
         ti.EnKF,
@@ -43,3 +53,14 @@ def test_a_heading_at_the_cut_is_filtered_like_the_same_motion_on_a_line(make):
     assert_close(wrap(out.mean - expected.mean), 0.0, atol=1e-7)
     assert_close(out.cov, expected.cov, atol=1e-7)
     assert_close(out.log_likelihood, expected.log_likelihood, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("function", "prior_variance"),
+    [(lambda x: x, 30.0), (lambda x: torch.atan2(x.sin(), x.cos()), 0.3)],
+    ids=["points several turns apart", "a function that wraps"],
+)
+def test_the_ukf_is_the_kf_on_a_heading(function, prior_variance):
+    rest = {"angles": [0], "sensor_angles": [0], "prior": ti.Gaussian([3.0], prior_variance)}
+    y = double([[[-3.0], [2.9], [-2.8]]])
+    assert_same(ti.UKF(random_walk(f=function, h=function, **rest))(y), ti.KF(random_walk(**rest))(y))

@@ -1,6 +1,7 @@
 """Presents contests as a table and as metrics.json."""
 
 import json
+import math
 import shutil
 from collections.abc import Mapping
 from pathlib import Path
@@ -69,11 +70,17 @@ def _table(contest: Contest) -> Table:
     return table
 
 
+def with_error(scores: Mapping[str, float], name: str) -> str:
+    """A score to three figures, and its standard error to as many decimals, or to its own first figure."""
+    value, error = scores[name], scores.get(f"{name}_se")
+    decimals = max([0] + [digits - 1 - math.floor(math.log10(x)) for x, digits in ((value, 3), (error, 1)) if x])
+    return f"{value:.{decimals}f}" + ("" if error is None else f" ± {error:.{decimals}f}")
+
+
 def _cell(column: str, scores: Mapping[str, float], guess: Mapping[str, float]) -> str:
     if column not in scores:
         return "-"
     value = scores[column]
     if column.startswith("rmse"):
-        error = f" ± {scores[f'{column}_se']:.2g}" if f"{column}_se" in scores else ""
-        return f"{value:#.3g}{error}" + (f" ({value / guess[column]:.2f})" if guess.get(column) else "")
+        return with_error(scores, column) + (f" ({value / guess[column]:.2f})" if guess.get(column) else "")
     return format(value, {"diverged": "d", "median_error": "#.3g"}.get(column, ".2f"))

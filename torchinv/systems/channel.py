@@ -1,6 +1,7 @@
 """A function of the state plus noise: the form that the dynamics, the sensor and the action all take."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import torch
@@ -32,7 +33,7 @@ class Channel(Module):
         self.function, self.noise, self.actual_noise = function, noise, actual_noise
         self.dt, self.is_transition = dt, is_transition
 
-    def measure(self, x: Tensor, at: Step, angles: Iterable[int]) -> None:
+    def measure(self, x: Tensor, at: Step, angles: Iterable[int], state_angles: Sequence[int]) -> None:
         """Learn the output's size from one call, and check the noise against it."""
         name = self.function.name
         try:
@@ -43,6 +44,7 @@ class Channel(Module):
                 "Index components as x[..., 0], and note that dt and t have shape (..., 1)."
             ) from error
         self.space = Space(value.shape[-1], angles)
+        self.raw_space = Space(self.space.dim, self._wrapped_by_function(x, value, at, state_angles))
         like = self._noise_like(value)
         for noise in filter(None, (self.noise, self.actual_noise)):
             if noise.dim not in (None, like.shape[-1]):
@@ -75,7 +77,8 @@ class Channel(Module):
         """An affine model of the output for a state N(mean, cov)."""
         if isinstance(self.function, Matrix):  # every transform is exact for these
             return Affine(self.space.wrap(self.expected(mean, at)), self.function.matrix, self.noise_cov(mean, at))
-        return transform(lambda x: self.expected(x, at), mean, cov, self.space).plus_noise(self.noise_cov(mean, at))
+        model = transform(lambda x: self.expected(x, at), mean, cov, self.raw_space)
+        return model._replace(value=self.space.wrap(model.value)).plus_noise(self.noise_cov(mean, at))
 
     def held(self, transform: Transform, mean: Tensor, cov: Tensor, value: Tensor, at: Step) -> Function:
         """`value`, the result of pushing N(mean, cov), as a function of the mean with the covariance held."""
@@ -87,7 +90,7 @@ class Channel(Module):
 
     def _pushed_mean(self, transform: Transform, mean: Tensor, cov: Tensor, at: Step) -> Tensor:
         transform = FirstOrder() if isinstance(self.function, Matrix) else transform
-        return transform.mean(lambda x: self.expected(x, at), mean, cov, self.space)
+        return transform.mean(lambda x: self.expected(x, at), mean, cov, self.raw_space)
 
     def is_curved_under(self, transform: Transform) -> bool:
         """Whether the result of `push` has a curvature."""
@@ -119,6 +122,17 @@ class Channel(Module):
             if not torch.allclose(batch, batch[:1], rtol=1e-4, atol=1e-6 * float(batch.abs().max())):
                 raise InputError(f"{user} needs a linear {self.function.name}. Use {alternative}.")
 
+    def _wrapped_by_function(self, x: Tensor, value: Tensor, at: Step, state_angles: Sequence[int]) -> list[int]:
+        """The angles in which the function's raw output may jump by a turn.
+
+        The others follow the state through whole turns. Wrapping those would fold back sigma points that lie more
+        than half a turn from the mean, and the UKF would differ from the KF on a linear model.
+        """
+        turned = x.clone()
+        turned[..., list(state_angles)] += 20 * math.pi
+        change = (self._evaluate(turned, self._seen(at)) - value).abs().flatten(0, -2).amin(0)
+        return [index for index in self.space.angles if change[index] < 3 * math.pi]
+
     def _drawn_from(self, actual: bool) -> Distribution:
         return (actual and self.actual_noise) or self.noise
 
@@ -141,33 +155,3 @@ class Channel(Module):
                 f"{tuple(x.shape)} it returned {got}. Keep the last axis, as in x[..., :1]."
             )
         return value.to(x.dtype)
-
-
-class NonAdditiveChannel(Channel):
-    """output = function(x, w), with the noise w inside the function. Only a transition can be one."""
-
-    def measure(self, x: Tensor, at: Step, angles: Iterable[int]) -> None:
-        self.noise_dim = self.noise.dim or x.shape[-1]
-        super().measure(x, situated(at, w=self._noise_like(x)), angles)
-
-    def expected(self, x: Tensor, at: Step) -> Tensor:
-        return self._with(x, self._noise_like(x) + self.noise.expectation(), at)
-
-    def sample(self, x: Tensor, at: Step, actual: bool = False) -> Tensor:
-        return self.space.wrap(self._with(x, self._drawn_from(actual).sample(self._noise_like(x), self._seen(at)), at))
-
-    def push(self, transform: Transform, mean: Tensor, cov: Tensor, at: Step) -> Affine:
-        noise = self.noise.expectation(), self.noise_cov(mean, at)
-        return transform.with_noise(lambda x, w: self._with(x, w, at), (mean, cov), noise, self.space)
-
-    def _pushed_mean(self, transform: Transform, mean: Tensor, cov: Tensor, at: Step) -> Tensor:
-        return self.push(transform, mean, cov, at).value
-
-    def input_dim(self, state_dim: int) -> int:
-        return state_dim + self.noise_dim
-
-    def _with(self, x: Tensor, w: Tensor, at: Step) -> Tensor:
-        return self._evaluate(x, situated(self._seen(at), w=w))
-
-    def _noise_like(self, x: Tensor) -> Tensor:
-        return x.new_zeros(()).expand(*x.shape[:-1], self.noise_dim)

@@ -11,11 +11,12 @@ from torchinv.core.errors import InputError, require_count, require_positive
 from torchinv.core.module import Module, Numbers
 from torchinv.core.space import Space
 from torchinv.core.step import Step
-from torchinv.systems.channel import Channel, NonAdditiveChannel
+from torchinv.systems.channel import Channel
 from torchinv.systems.continuous import ContinuousChannel
 from torchinv.systems.distributions import Distribution, Gaussian
 from torchinv.systems.equation import RESERVED, Equation, Matrix, situated
 from torchinv.systems.grid import Grid
+from torchinv.systems.non_additive import NonAdditiveChannel
 
 Function = Callable[..., Tensor] | Numbers
 Noise = Distribution | Numbers
@@ -184,6 +185,6 @@ class System(Module):
             raise InputError("A function asks for u: give the input's size as input_dim.")
         for channel, its_angles in zip((self.dynamics, self.sensor, self._action), angles, strict=True):
             if channel is not None:
-                channel.measure(*self.probe(), its_angles)
+                channel.measure(*self.probe(), its_angles, self.space.angles)
         if self.dynamics.space.dim != self.state_dim:
             raise InputError(f"f returns {self.dynamics.space.dim} components, but the prior has {self.state_dim}.")
