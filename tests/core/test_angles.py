@@ -2,6 +2,7 @@ import math
 from functools import partial
 
 import pytest
+import torch
 
 import torchinv as ti
 from helpers import assert_close, assert_same, double, random_walk, seeded

@@ -1,6 +1,7 @@
 """An estimate's errors, and what each step of each run contributes to a score."""
 
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -8,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torchinv.core.errors import InputError
-from torchinv.core.linalg import diagonal, whitener
+from torchinv.core.linalg import diagonal, safe_sqrt, whitener
 from torchinv.core.sequences import within
 from torchinv.core.space import Space
 
 # Covariances are factorised a few steps at a time, so that a large state does not multiply the memory needed.
-CHUNK_ENTRIES = 2**22
+CHUNK_ENTRIES = 2**20
 
 
 class Terms(NamedTuple):
@@ -73,43 +74,49 @@ class Errors:
     def squared(self) -> Terms:
         return Terms(self.error.square().sum(-1), self.scored)
 
-    def covered(self, cov: Tensor, level: float) -> Terms:
+
+class Claims:
+    """The errors, set against the covariance that the filter claimed for them."""
+
+    def __init__(self, errors: Errors, cov: Tensor) -> None:
+        if cov.shape != (*errors.shape, errors.shape[-1]):
+            raise InputError(f"cov must have shape {(*errors.shape, errors.shape[-1])}, got {tuple(cov.shape)}.")
+        self.error, self.scored = errors.error, errors.scored
+        self.cov = cov[..., errors.chosen, :][..., errors.chosen]
+
+    def covered(self, level: float) -> Terms:
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, got {level}.")
-        margin = NormalDist().inv_cdf((1 + level) / 2) * diagonal(self._checked(cov))[..., self.chosen].sqrt()
+        slack = NormalDist().inv_cdf((1 + level) / 2) * safe_sqrt(diagonal(self.cov)) - self.error.abs()
         # A comparison alone would count a NaN estimate as an ordinary miss.
-        inside = torch.where((margin - self.error).isnan(), torch.nan, (self.error.abs() <= margin).to(margin))
-        return Terms(inside.mean(-1), self.scored)
+        return Terms(torch.where(slack.isnan(), slack, (slack >= 0).to(slack)).mean(-1), self.scored)
 
-    def normalised(self, cov: Tensor) -> Terms:
-        return Terms(self._distances(cov, pooled=True)[0] / self.error.shape[-1], self.scored)
+    def normalised(self) -> Terms:
+        return Terms(self._distance / self.error.shape[-1], self.scored)
 
-    def credibility(self, cov: Tensor, pooled: bool) -> Terms:
-        runs, _, dim = self.error.shape
-        if not pooled and runs <= dim:
-            raise InputError(f"The NCI needs many more runs than components ({dim}), got {runs}. Pass pooled=True.")
-        claimed, deserved = self._distances(cov, pooled)
-        scored = self.scored & (deserved != 0)  # an error of exactly zero says nothing about credibility
-        return Terms(10 * (torch.where(scored, claimed, 1.0) / torch.where(scored, deserved, 1.0)).log10(), scored)
-
-    def _checked(self, cov: Tensor) -> Tensor:
-        if cov.shape != (*self.shape, self.shape[-1]):
-            raise InputError(f"cov must have shape {(*self.shape, self.shape[-1])}, got {tuple(cov.shape)}.")
-        return cov
-
-    def _distances(self, cov: Tensor, pooled: bool) -> tuple[Tensor, Tensor]:
-        """e' C^-1 e, with C the claimed covariance, and with C the errors' own second moment."""
-        error = self.error.double()
+    def credibility(self, pooled: bool) -> Terms:
+        error, (runs, _, dim) = self.error.double(), self.error.shape
         if pooled:
-            moment = (error.flatten(0, 1).mT @ error.flatten(0, 1) / self.scored.sum()).expand(error.shape[1], -1, -1)
-        else:
+            moment = error.flatten(0, 1).mT @ error.flatten(0, 1) / self.scored.sum()
+        elif runs > dim:
             moment = torch.einsum("rsi,rsj->sij", error, error) / self.scored.sum(0).clamp_min(1)[:, None, None]
-        size = max(1, CHUNK_ENTRIES // self._checked(cov)[:, 0].numel())
-        claimed, deserved = [], []
-        for errors, covs, moments in zip(error.split(size, 1), cov.split(size, 1), moment.split(size), strict=True):
-            covs = covs[..., self.chosen, :][..., self.chosen].double()
-            # Collapsed particles claim a variance of zero. That counts as 90 dB too confident, not as infinite.
-            floor = 1e-9 * diagonal(moments) + torch.finfo(cov.dtype).eps * diagonal(covs)
-            claimed.append(whitener(covs + torch.diag_embed(floor)).distance(errors))
-            deserved.append(whitener(moments).distance(errors))
-        return torch.cat(claimed, 1).to(self.error), torch.cat(deserved, 1).to(self.error)
+        else:
+            raise InputError(f"The NCI needs many more runs than components ({dim}), got {runs}. Pass pooled=True.")
+        deserved = torch.einsum("...ij,r...j->r...i", whitener(moment).matrix, error).square().sum(-1).to(self.error)
+        scored = self.scored & (deserved != 0)  # an error of exactly zero says nothing about credibility
+        return Terms(
+            10 * (torch.where(scored, self._distance, 1.0) / torch.where(scored, deserved, 1.0)).log10(), scored
+        )
+
+    @cached_property
+    def _distance(self) -> Tensor:
+        """e' cov^-1 e."""
+        error = self.error.double()
+        # Collapsed particles claim a variance of zero. That counts as 90 dB too confident, not as infinite.
+        floor = 1e-9 * error.square().sum((0, 1)) / self.scored.sum()
+        rounding = error.shape[-1] * torch.finfo(self.cov.dtype).eps
+        size, distances = max(1, CHUNK_ENTRIES // self.cov[:, 0].numel()), []
+        for errors, covs in zip(error.split(size, 1), self.cov.split(size, 1), strict=True):
+            covs = covs.double()
+            distances.append(whitener(covs + torch.diag_embed(floor + rounding * diagonal(covs))).distance(errors))
+        return torch.cat(distances, 1).to(self.error)

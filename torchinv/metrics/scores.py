@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from torch import Tensor
 
-from torchinv.metrics.errors import Errors
+from torchinv.metrics.errors import Claims, Errors
 
 
 def rmse(
@@ -58,7 +58,7 @@ def nci(
     each step, which needs many more runs than components. With few runs, `pooled` takes one P over all
     steps. The other arguments are those of `rmse`.
     """
-    return Errors(mean, truth, angles, components, lengths).credibility(cov, pooled).mean(per_step)
+    return Claims(Errors(mean, truth, angles, components, lengths), cov).credibility(pooled).mean(per_step)
 
 
 def anees(
@@ -72,7 +72,7 @@ def anees(
     lengths: Tensor | None = None,
 ) -> Tensor:
     """The mean of e' cov^-1 e per component. One is credible, above one is overconfident. See `rmse`."""
-    return Errors(mean, truth, angles, components, lengths).normalised(cov).mean(per_step)
+    return Claims(Errors(mean, truth, angles, components, lengths), cov).normalised().mean(per_step)
 
 
 def coverage(
@@ -87,4 +87,4 @@ def coverage(
     lengths: Tensor | None = None,
 ) -> Tensor:
     """The share of components that lie in their central Gaussian interval of probability `level`. See `rmse`."""
-    return Errors(mean, truth, angles, components, lengths).covered(cov, level).mean(per_step)
+    return Claims(Errors(mean, truth, angles, components, lengths), cov).covered(level).mean(per_step)

@@ -60,11 +60,17 @@ class Reporter(Callback):
             self.unlogged = {}
 
 
+class ProgressBar(RichProgressBar):
+    def get_metrics(self, trainer: Trainer, pl_module: LightningModule) -> dict[str, Any]:
+        """Without the logger's version, which is only a folder name here."""
+        return {name: value for name, value in super().get_metrics(trainer, pl_module).items() if name != "v_num"}
+
+
 def build_trainer(config: Mapping[str, Any], folder: Path) -> Trainer:
     options = config["trainer"]
     callbacks: list[Callback] = [Keeper(folder), Reporter(config)]
     if options.get("enable_progress_bar", True):
-        callbacks.append(RichProgressBar())
+        callbacks.append(ProgressBar())
     try:
         return Trainer(
             logger=TensorBoardLogger(folder, name="", version="tensorboard", default_hp_metric=False),

@@ -14,7 +14,7 @@ from torchinv.core.errors import DivergenceWarning, InputError
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import InverseFilter
 from torchinv.core.space import Space
-from torchinv.metrics.errors import Errors, Terms, checked_components
+from torchinv.metrics.errors import Claims, Errors, Terms, checked_components
 from torchinv.systems.trajectories import Trajectories
 
 # Below this many runs per component, a step's errors say too little about their covariance.
@@ -88,8 +88,9 @@ class Scorer:
         if cov is not None:
             runs_at_step = errors.scored.sum(0)
             pooled = bool(runs_at_step[runs_at_step > 0].min() < RUNS_PER_COMPONENT * errors.error.shape[-1])
-            terms["nci"] = errors.credibility(cov, pooled)
-            credibility = {"nci": terms["nci"], "anees": errors.normalised(cov), "coverage": errors.covered(cov, 0.9)}
+            claims = Claims(errors, cov)
+            terms["nci"] = claims.credibility(pooled)
+            credibility = {"nci": terms["nci"], "anees": claims.normalised(), "coverage": claims.covered(0.9)}
             for name, values in credibility.items():
                 scores |= {name: float(values.mean()), f"{name}_se": float(values.standard_error())}
         return Scorecard(_finite(scores), terms)

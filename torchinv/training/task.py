@@ -70,7 +70,7 @@ class FilterTask(LightningModule):
         estimate = run_filter(self.filter, batch, self.config["seed"])
         self._log_losses("val", estimate, batch)
         for name, value in tracked(self.scorer.inverse(estimate, batch).scores).items():
-            self.log(f"val/{name}", value, batch_size=len(batch), prog_bar=name == "rmse")
+            self.log(f"val/{name}", value, batch_size=len(batch))
         if isinstance(self.logger, TensorBoardLogger):
             names = self.config["data"]["columns"]["x"] or [f"x{index}" for index in range(batch.x.shape[-1])]
             self.logger.experiment.add_figure("val/run", run_figure(estimate, batch, names), self.global_step)
