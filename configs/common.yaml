@@ -25,7 +25,7 @@ optimizer:
 # These stand here, and not in data/, so that a large system's config can lower them.
 data:
   train_runs: 10000
-  val_runs: 500
+  val_runs: 300
   test_runs: 1000
 
 # The known-model filters in the table that ends a training. They are left out with system=none.

@@ -22,7 +22,7 @@ from torchinv.systems.trajectories import Trajectories
 from torchinv.training.building import build, build_inverse, call, needs_system
 from torchinv.training.checkpoint import load
 from torchinv.training.data_module import RunsDataModule
-from torchinv.training.fitting import build_trainer
+from torchinv.training.fitting import build_trainer, cpu_threads
 from torchinv.training.losses import Loss, error_scale
 from torchinv.training.scoring import Scorer, is_labelled, run_filter
 from torchinv.training.task import FilterTask, tracked
@@ -58,7 +58,8 @@ def run(settings: Settings) -> None:
         f"Training {type(inverse).__name__} ({sizes} runs). Watch it with: tensorboard --logdir {folder}",
         flush=True,
     )
-    trainer.fit(task, data)
+    with cpu_threads(settings["threads"]):
+        trainer.fit(task, data)
     if "val/loss" not in trainer.callback_metrics:
         raise InputError("Training ended before any validation, so nothing was saved. Check the trainer settings.")
 

@@ -28,7 +28,8 @@ Train a learned inverse filter, then compare it with the known-model filters on 
   data.path=PATH         train on a log or a folder of logs, not on simulated runs
   data.window=N          rows in a training window
   trainer.max_epochs=N   an epoch is data.batches_per_epoch batches
-  optimizer.lr=RATE      peak learning rate""",
+  optimizer.lr=RATE      peak learning rate
+  threads=N              CPU threads while fitting; 1 by default, which suits small networks""",
     "evaluate": """\
 Score inverse filters against attackers, all on the same runs.
 

@@ -1,16 +1,18 @@
 """Sets up Lightning's trainer: logger, progress bar and checkpoints."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import RichProgressBar
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from torchinv.core.errors import InputError
+from torchinv.core.errors import InputError, require_count
 from torchinv.data.writing import atomic
 
 HYPERPARAMETERS = ("inverse", "loss", "optimizer", "data", "trainer", "system", "forward", "seed")
@@ -64,6 +66,16 @@ class ProgressBar(RichProgressBar):
     def get_metrics(self, trainer: Trainer, pl_module: LightningModule) -> dict[str, Any]:
         """Without the logger's version, which is only a folder name here."""
         return {name: value for name, value in super().get_metrics(trainer, pl_module).items() if name != "v_num"}
+
+
+@contextmanager
+def cpu_threads(count: int | None) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(before if count is None else require_count("threads", count))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 def build_trainer(config: Mapping[str, Any], folder: Path) -> Trainer:
