@@ -1,5 +1,5 @@
 # Arguments of lightning.Trainer. Add any other with +trainer.NAME=VALUE.
-max_epochs: 6
+max_epochs: 5
 max_steps: -1
 max_time: null
 gradient_clip_val: 1.0
