@@ -11,7 +11,7 @@ optimizer:
   lr: 1.0e-2
 
 trainer:
-  max_epochs: 5
+  max_epochs: 4
 
 data:
   batch_size: 32

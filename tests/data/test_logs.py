@@ -6,6 +6,7 @@ from helpers import assert_close
 from torchinv.data.logs import read_log
 from torchinv.data.writing import atomic, write_estimates, write_runs
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*has only this row")
 CLEAN = "run,k,x0,a0,xhat0\n007,1,1.5,2,3\n007,2,4,,6\n7,1,7,8,\n"
 
 
@@ -81,6 +82,12 @@ def test_the_same_run_id_in_two_files_is_two_runs(tmp_path):
 def test_errors_name_the_place(tmp_path, content, message):
     with pytest.raises(ti.InputError, match=f"log.csv.*{message}"):
         ti.read_logs(saved(tmp_path, content))
+
+
+def test_a_stray_run_id_is_pointed_out(tmp_path):
+    with pytest.warns(UserWarning, match="line 4, column 'run': run 'Total' has only this row"):
+        data = ti.read_logs(saved(tmp_path, "run,x0,a0\ncaf\u00e9,1,2\ncafe\u0301,1,2\nTotal,2,4\n"))
+    assert data.lengths.tolist() == [2, 1]
 
 
 def test_written_runs_read_back_exactly(tmp_path):

@@ -1,5 +1,7 @@
 """Reads a log, or a folder of logs, into runs."""
 
+import unicodedata
+import warnings
 from collections import Counter, defaultdict
 from dataclasses import dataclass
 from decimal import Decimal
@@ -64,7 +66,7 @@ def read_log(path: Path, columns: Columns, first_dt: float | None = None) -> Log
                 runs["dt"].append(_gaps(table, columns, clock, rows, timed))
         places.append(place)
         steps += table.text(columns.step) if columns.step in table else map(str, (place[:, 1] + 1).tolist())
-        times += table.text(columns.time) if timed else []
+        times += table.numerals(columns.time) if timed else []
 
     gaps = runs.pop("dt", [])
     lengths = torch.tensor([len(x) for x in runs["x"]])
@@ -110,7 +112,11 @@ def _group(table: Table, column: str) -> dict[str, list[int]]:
     for row, run_id in enumerate(run_ids):
         if not run_id:
             raise table.error(row, column, "the run's id is missing.")
-        rows[run_id].append(row)
+        rows[unicodedata.normalize("NFC", run_id)].append(row)
+    lone = [(run_id, own[0]) for run_id, own in rows.items() if len(own) == 1]
+    if lone and len(lone) < len(rows):
+        problem = f"run '{lone[0][0]}' has only this row. If it is a typo or a totals row, correct the file."
+        warnings.warn(str(table.error(lone[0][1], column, problem)), stacklevel=2)
     return rows
 
 
