@@ -13,4 +13,4 @@ bounds: true
 
 checkpoint: null
 trust: false
-output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
+output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}

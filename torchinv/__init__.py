@@ -29,7 +29,7 @@ from torchinv.inverse.sigma_point import InverseCKF, InverseCQKF, InverseQKF, In
 from torchinv.learned.ensemble import DifferentiableInverseEnKF
 from torchinv.learned.particle import DifferentiableInversePF
 from torchinv.systems.complex import ComplexGaussian, ComplexSystem
-from torchinv.systems.composite import Independent, Mixture
+from torchinv.systems.composite import Independent, Mixture, RandomStart
 from torchinv.systems.distributions import Gaussian
 from torchinv.systems.grid import Grid
 from torchinv.systems.non_gaussian import Laplace, StudentT, Uniform
@@ -88,6 +88,7 @@ __all__ = [
     "MixtureCorrentropy",
     "OneStepEKF",
     "OneStepSOEKF",
+    "RandomStart",
     "Step",
     "StudentT",
     "System",

@@ -5,9 +5,22 @@ defaults:
 title: "FM demodulator, Taylor-series filters (3.4.1)"
 about: >
   The horizon is ours. Errors are over both components, with the phase wrapped. The phase moves by about 10 rad a
-  step, so no filter can predict it and most differences are small. The Gaussian sums' `spread` gives their starting
-  messages the thesis's unit variance. The data hardly correct the message, so a bank keeps the error of whichever
-  component wins.
+  step, so no filter can predict it and most differences are small. Every filter starts from a random mean, as in
+  the thesis.
+
+# Every filter, and every component of a Gaussian sum, draws its own starting mean.
+start:
+  _target_: torchinv.Independent
+  parts:
+    - {_target_: torchinv.Gaussian, mean: 0.0, cov: 1.0}
+    - {_target_: torchinv.Uniform, mean: 0.0, scale: 3.141592653589793}
+
+system:
+  initial_estimate: null
+  prior: {_target_: torchinv.RandomStart, means: "${start}", cov: 10.0}
+  inverse_prior: {_target_: torchinv.RandomStart, means: "${start}", cov: 5.0}
+
+dtype: float64
 
 data:
   test_runs: 500
@@ -15,7 +28,7 @@ data:
 attackers:
   EKF: ekf
   SOEKF: soekf
-  GS-EKF: {_target_: torchinv.GSEKF, components: 5, spread: 0.1}
+  GS-EKF: {_target_: torchinv.GSEKF, components: 5}
 
 defenders:
   I-EKF:
@@ -27,13 +40,11 @@ defenders:
   I-GS-EKF-2:
     _target_: torchinv.InverseGSEKF
     components: 2
-    spread: 0.2
-    assumed: {_target_: torchinv.GSEKF, components: 5, spread: 0.2, prior: "${system.inverse_prior}"}
+    assumed: {_target_: torchinv.GSEKF, components: 5, prior: "${system.inverse_prior}"}
   I-GS-EKF-5:
     _target_: torchinv.InverseGSEKF
     components: 5
-    spread: 0.2
-    assumed: {_target_: torchinv.GSEKF, components: 5, spread: 0.2, prior: "${system.inverse_prior}"}
+    assumed: {_target_: torchinv.GSEKF, components: 5, prior: "${system.inverse_prior}"}
 
 claims:
   - says: The forward GS-EKF beats the EKF and the SOEKF.

@@ -7,6 +7,20 @@ about: >
   As in the thesis, the I-UKF assumes kappa = 2 against a UKF with kappa = 1, and the I-QKF assumes order 5 against
   a QKF of order 3. The sigma points of the phase span several turns, so results depend on how angles are averaged.
 
+# Every filter, and every component of a Gaussian sum, draws its own starting mean.
+start:
+  _target_: torchinv.Independent
+  parts:
+    - {_target_: torchinv.Gaussian, mean: 0.0, cov: 1.0}
+    - {_target_: torchinv.Uniform, mean: 0.0, scale: 3.141592653589793}
+
+system:
+  initial_estimate: null
+  prior: {_target_: torchinv.RandomStart, means: "${start}", cov: 10.0}
+  inverse_prior: {_target_: torchinv.RandomStart, means: "${start}", cov: 5.0}
+
+dtype: float64
+
 data:
   test_runs: 500
 

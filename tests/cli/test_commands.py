@@ -59,7 +59,7 @@ def test_predict_keeps_the_order_of_interleaved_rows(runs_csv, tmp_path):
     )
 
 
-def test_logs_from_training_to_prediction(flights, tmp_path):
+def test_logs_from_training_to_prediction(flights, tmp_path, capsys):
     cli("train", "experiment=nanobench", *QUICK, "data.window=8", f"data.path={flights}", f"output_dir={tmp_path}")
     assert list(metrics(tmp_path)["filters"]) == ["DifferentiableInversePF", "xhat = x"]
     checkpoint = f"checkpoint={tmp_path / 'best.ckpt'}"
@@ -81,6 +81,19 @@ def test_logs_from_training_to_prediction(flights, tmp_path):
     assert "has no column 'px'" in cli_error(*renamed)
     cli(*renamed, "data.columns.x=[east,py,pz,vx,vy,vz]")
     assert pd.read_csv(tmp_path / "out2.csv").mean0.equals(written.mean0)
+
+    unlabelled.assign(t=range(len(unlabelled))).to_csv(tmp_path / "slow.csv", index=False)
+    slow = (
+        "predict",
+        checkpoint,
+        f"input={tmp_path / 'slow.csv'}",
+        f"output={tmp_path / 'out3.csv'}",
+        "overwrite=true",
+    )
+    cli(*slow, "data.columns.time=null")
+    assert "trained on steps" not in capsys.readouterr().err
+    cli(*slow)
+    assert "trained on steps" in capsys.readouterr().err
 
 
 def test_training_on_a_simulated_file(runs_csv, tmp_path):
@@ -154,3 +167,34 @@ def test_system_configs_repeat_the_defaults_of_their_classes(file):
     default = type(configured)(**({"substeps": 2} if "continuous" in file.stem else {}))
     torch.testing.assert_close(configured.state_dict(), default.state_dict())
     assert configured.dt == default.dt
+
+
+def test_your_own_config_folder(tmp_path, monkeypatch, capsys):
+    (tmp_path / "system").mkdir()
+    (tmp_path / "mine.py").write_text(
+        "import numpy, torch, torchinv as ti\n"
+        "def wave(library):\n"
+        "    sin = {'torch': torch.sin, 'numpy': numpy.sin}[library]\n"
+        "    noises = dict(process_noise=1, sensor_noise=1, action_noise=1)\n"
+        "    return ti.System(lambda x: sin(x), [[1]], [[1]], prior=ti.Gaussian([0], 1), **noises)\n"
+    )
+    files = {"wave": "_target_: mine.wave\nlibrary: torch", "broken": "a: [1", "aimless": "library: torch"}
+    for name, text in files.items():
+        (tmp_path / "system" / f"{name}.yaml").write_text(text)
+    command = ("simulate", "--config-dir", tmp_path, "forward=ekf", "runs=2", f"output={tmp_path / 'runs.csv'}")
+    assert "PYTHONPATH" in cli_error(*command, "system=wave")
+    monkeypatch.syspath_prepend(tmp_path)
+    assert "broken.yaml" in cli_error(*command, "system=broken")
+    assert "needs a _target_" in cli_error(*command, "system=aimless")
+    assert "f uses NumPy" in cli_error(*command, "system=wave", "system.library=numpy")
+    cli(*command, "system=wave", "+stpes=3")
+    assert "Did you mean 'steps'?" in capsys.readouterr().err
+    assert ti.read_logs(tmp_path / "runs.csv").x.shape == (2, 100, 1)
+
+
+def test_a_system_must_fit_the_checkpoint_or_the_logs(trained, runs_csv, tmp_path):
+    output = f"output_dir={tmp_path}"
+    assert "(3, 1, 0) in the system" in cli_error(
+        "evaluate", f"checkpoint={trained}/best.ckpt", "system=linear3", output
+    )
+    assert "(3, 1, 0) in the logs" in cli_error("train", f"data.path={runs_csv}", "system=growth", output)

@@ -102,3 +102,11 @@ def test_an_unobserved_component_need_not_be_finite(make):
     system = random_walk(h=lambda x: torch.cat([x, (x - 100).sqrt()], -1))
     out = make(system)(double([[[1.0, torch.nan]]]))
     assert_close(out.mean, 2 / 3, atol=0.3)
+
+
+def test_a_random_start_is_drawn_per_run_and_per_component():
+    system = random_walk(prior=ti.RandomStart(ti.Gaussian([1.0], 4.0), 9.0))
+    single, bank = ti.EKF(system).init(20_000), ti.GSEKF(system, 4).init(20_000).states
+    assert_close(torch.cat([single.cov.flatten(), bank.cov.flatten()]), 9.0)
+    assert_close(torch.stack([single.mean.var(), bank.mean.var(), 4 * bank.mean.mean(1).var()]), 4.0, atol=0.15)
+    assert_close(ti.EnKF(system, 20_000).init().members.var(), 13.0, atol=0.5)

@@ -74,3 +74,11 @@ def test_an_ensemble_smaller_than_the_state_keeps_its_spread():
 def test_refusals(make, message):
     with pytest.raises(ti.InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize("make", [ti.GPF, ti.GSPF, partial(ti.PF, resampler=ti.resampling.Regularised())])
+def test_collapsed_weights_give_finite_float32_gradients(make):
+    damping = torch.nn.Parameter(torch.tensor(1.0))
+    system = ti.systems.VanDerPol(damping=damping)
+    make(system)(ti.simulate(system, ti.EKF(system), 32, 20, seed=0).y).mean.sum().backward()
+    assert damping.grad.isfinite()

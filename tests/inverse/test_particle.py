@@ -71,3 +71,10 @@ def test_regularised_particles_are_all_different():
     out = ti.resampling.Regularised(0.5)(positions, log_weights)
     assert len(out.positions(positions).unique(dim=0)) == 4000
     assert_close(out.offsets.std(0), [0.5, 5.0], atol=0, rtol=0.05)
+
+
+def test_guided_weights_are_exact_for_a_bearing_whose_noise_spans_turns():
+    system = random_walk(sensor_noise=4.0, sensor_angles=[0])
+    data = ti.simulate(system, ti.KF(system), 3, 4, seed=0)
+    guided, plain = (ti.InversePF(system, particles=100_000, guided=g)(data.x, data.a) for g in (True, False))
+    assert_close(guided.log_likelihood, plain.log_likelihood, atol=0.1)

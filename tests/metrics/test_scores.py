@@ -66,3 +66,9 @@ def test_anees_and_coverage_of_chosen_components_and_angles():
 def test_the_standard_error_is_that_of_the_runs_means():
     values = torch.randn(50, 7, dtype=torch.float64) + torch.randn(50, 1)
     assert_close(Terms(values, torch.ones(50, 7, dtype=torch.bool)).standard_error(), values.mean(1).std() / 50**0.5)
+
+
+def test_one_blow_up_leaves_the_other_steps_alone():
+    truth = torch.ones(10, 2, 1)
+    truth[0, 1] = 1e8
+    assert_close(anees(0 * truth, torch.ones(10, 2, 1, 1), truth, per_step=True)[0], 1.0, atol=1e-5)

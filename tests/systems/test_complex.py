@@ -61,3 +61,11 @@ def test_knowing_the_pseudo_covariance_pays():
     data = ti.simulate(system, ti.UKF(system), 100, seed=0)
     assert ti.metrics.rmse(data.xhat, data.x) < 0.8 * ti.metrics.rmse(ti.UKF(circular)(data.y).mean, data.x)
     assert_close(ti.UKF(system)(data.as_complex().y).mean, data.as_complex().xhat, atol=1e-6)
+
+
+def test_refusals():
+    rest = {"process_noise": 1.0, "sensor_noise": 1.0}
+    with pytest.raises(ti.InputError, match="h returns real numbers"):
+        ti.ComplexSystem([[1j]], lambda z: z.real, prior=ti.ComplexGaussian([0], 1.0), **rest)
+    with pytest.raises(ti.InputError, match="must give the state's size"):
+        ti.ComplexSystem(torch.conj, torch.conj, prior=ti.ComplexGaussian(0, 1.0), **rest)

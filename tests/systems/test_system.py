@@ -69,6 +69,7 @@ def test_a_float64_tensor_makes_the_system_float64():
         ({"process_noise": -1.0}, "process_noise: A variance"),
         ({"constants": {"dt": 1.0}}, "Rename the constants"),
         ({"f": lambda x, dt=0.1: x + dt}, "own value for 'dt'"),
+        ({"h": lambda x: x / x.norm()}, "depends on the others in its batch"),
         ({"h": lambda x, w: x + w}, "argument 'w'"),
         ({"process_noise": lambda dt: 2 * dt}, "must return shape"),
         ({"sensor_noise": lambda dt: -dt[..., None]}, "negative variance"),

@@ -8,7 +8,7 @@ from torchinv.cli.lineup import lineup
 from torchinv.cli.outputs import output_folder, write_config
 from torchinv.cli.results import print_tables, write_metrics
 from torchinv.cli.settings import Settings, inverse_filter
-from torchinv.cli.sources import build_attacker, logged_splits, read_for, required_system, split_plan
+from torchinv.cli.sources import build_attacker, logged_splits, read_for, require_fit, required_system, split_plan
 from torchinv.core.errors import DivergenceError, InputError
 from torchinv.core.filter import InverseFilter
 from torchinv.systems.simulation import simulate_attackers
@@ -36,8 +36,8 @@ def compare(settings: Settings) -> tuple[dict[str, Contest], Settings]:
     scorer = Scorer(first.space, settings["data"])
     if settings["data"]["path"] is None:
         return _simulated(settings, defenders, scorer), settings
-    if settings["attackers"]:
-        raise InputError("attackers cannot be combined with data.path: the logs already hold an attacker's estimates.")
+    if unused := {"attackers", "forward", "data.test_runs", "data.steps"}.intersection(settings.typed):
+        raise InputError(f"{min(unused)} is for simulated runs, and cannot be combined with logs.")
     data = read_for(first, settings.path("data.path"), settings.columns).data.to(settings.dtype)
     if settings["checkpoint"] is not None and "data.path" not in settings.typed:
         data = logged_splits(settings, data).test
@@ -58,6 +58,8 @@ def _defenders(settings: Settings) -> tuple[dict[str, InverseFilter], Settings]:
 
 def _simulated(settings: Settings, defenders: dict[str, InverseFilter], scorer: Scorer) -> dict[str, Contest]:
     system = required_system(settings)
+    for name, inverse in defenders.items():
+        require_fit(system, (inverse.space.dim, inverse.action_dim, inverse.input_dim), name)
     attackers = {
         name: build_attacker(settings, system, spec) for name, spec in lineup(settings, "attackers", "forward").items()
     }

@@ -2,9 +2,12 @@
 
 import importlib
 import os
+import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -16,6 +19,7 @@ from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
 
 from torchinv.cli.settings import Settings
 from torchinv.cli.usage import COMMANDS, OVERVIEW, command_help
@@ -38,17 +42,25 @@ def main(arguments: Sequence[str] | None = None) -> None:
     elif {"-h", "--help"}.intersection(rest):
         print(command_help(command, CONFIGS))
     else:
-        try:
+        with _short_errors(command):
             _launch(command, _prepared(command, rest))
-        except (InputError, DivergenceError, OSError, HydraException, OmegaConfBaseException) as error:
-            sys.exit(f"error: {_describe(error, command)}")
+
+
+@contextmanager
+def _short_errors(command: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, DivergenceError, OSError, HydraException, OmegaConfBaseException, YAMLError) as error:
+        sys.exit(f"error: {_describe(error, command)}")
 
 
 def _launch(command: str, arguments: list[str]) -> None:
+    @_short_errors(command)  # here too, or Hydra would first print a line of its own
     def task(config: DictConfig) -> None:
         if missing := sorted(OmegaConf.missing_keys(config)):
             raise InputError(f"Give {' and '.join(f'{key}=' for key in missing)}. See torchinv {command} --help.")
         values: Any = OmegaConf.to_container(config, resolve=True)
+        _point_out_typos(values, OmegaConf.to_container(hydra.compose(command)))
         job = HydraConfig.get()
         if job.mode == RunMode.MULTIRUN and "output_dir" in values:
             values["output_dir"] = str(Path(str(values["output_dir"]), str(job.job.num)))
@@ -63,6 +75,15 @@ def _launch(command: str, arguments: list[str]) -> None:
     ):
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         hydra.main(str(CONFIGS), command, version_base="1.3")(task)()
+
+
+def _point_out_typos(values: Any, defaults: Any) -> None:
+    """Hydra accepts any new key from a config file or after a +. Some are helpers, so only near misses count."""
+    for section in ("", "data", "optimizer"):
+        given, known = (config[section] if section else config for config in (values, defaults))
+        for key in sorted(given.keys() - known.keys(), key=str):
+            for match in get_close_matches(str(key), known, n=1, cutoff=0.75):
+                warnings.warn(f"The setting '{key}' has no effect. Did you mean '{match}'?", stacklevel=1)
 
 
 def _key(override: str) -> str:
@@ -98,5 +119,6 @@ def _describe(error: Exception, command: str) -> str:
         return f"unknown choice {group}={choice}. Choose from: {', '.join(error.options)}."
     if isinstance(error, HydraException | OmegaConfBaseException):
         first_line = str(error).strip().partition("\n")[0] or str(error.__cause__).partition("\n")[0]
+        first_line = re.sub(r"^Could not override ('[\w.]+')\.$", r"There is no setting \1.", first_line)
         return f"{first_line} (torchinv {command} --cfg job lists the settings.)"
-    return str(error)
+    return " ".join(str(error).split()) if isinstance(error, YAMLError) else str(error)

@@ -7,13 +7,15 @@ import torch
 from torchinv.cli.outputs import output_file
 from torchinv.cli.settings import Settings, inverse_filter
 from torchinv.cli.sources import read_for
-from torchinv.core.errors import DivergenceError
+from torchinv.core.errors import DivergenceError, InputError
 from torchinv.data.writing import write_estimates
 from torchinv.training.scoring import run_filter
 
 
 @torch.no_grad()
 def run(settings: Settings) -> None:
+    if settings["checkpoint"] is not None and "system" in settings.typed:
+        raise InputError("Give checkpoint= for a trained filter or system= for a known model, not both.")
     inverse, settings = inverse_filter(settings)
     log = read_for(inverse, settings.path("input"), replace(settings.columns, xhat=[], y=[]))
     output = output_file(settings, log.files + ([settings.path("checkpoint")] if settings["checkpoint"] else []))

@@ -1,5 +1,6 @@
 """Where a command's runs come from: a simulation or logs."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -17,18 +18,18 @@ from torchinv.learned.base import LearnedFilter
 from torchinv.systems.simulation import simulate
 from torchinv.systems.system import System
 from torchinv.systems.trajectories import Trajectories
-from torchinv.training.building import build
+from torchinv.training.building import build, build_system
+
+RATE_TOLERANCE = 1.25
 
 
-def build_system(settings: Settings) -> System | None:
-    system = build(settings["system"], trust=settings.trust or "system" in settings.typed)
-    if system is not None and not isinstance(system, System):
-        raise InputError(f"system must build a torchinv.System, got {type(system).__name__}.")
+def configured_system(settings: Settings) -> System | None:
+    system = build_system(settings["system"], trust=settings.trust or "system" in settings.typed)
     return None if system is None else system.to(settings.dtype)
 
 
 def required_system(settings: Settings) -> System:
-    system = build_system(settings)
+    system = configured_system(settings)
     if system is None:
         raise InputError("There is nothing to simulate with system=none. Choose a system, or give data.path=.")
     return system
@@ -74,4 +75,16 @@ def read_for(inverse: InverseFilter, path: Path, columns: Columns) -> Log:
                 f"The filter takes {size} components of {role}, but {path} has {len(names)}: {names}. "
                 f"Name the right ones in data.columns.{role}."
             )
+    if log.data.a.isnan().all():
+        warnings.warn(f"Every action in {path} is missing, so the estimates rest on x alone.", stacklevel=1)
+    if isinstance(inverse, LearnedFilter) and dt and log.data.dt is not None:
+        found = float(log.data.dt[log.data.active].median())
+        if not 1 / RATE_TOLERANCE < found / dt < RATE_TOLERANCE:
+            warnings.warn(f"The filter was trained on steps of {dt:.3g} s, but {path} has {found:.3g} s.", stacklevel=1)
     return log
+
+
+def require_fit(system: System, sizes: tuple[int, int, int], owner: str) -> None:
+    own = system.state_dim, system.action.space.dim, system.input_dim
+    if own != sizes:
+        raise InputError(f"The sizes of (x, a, u) are {own} in the system, but {sizes} in {owner}.")

@@ -11,7 +11,7 @@ from torchinv.cli.comparison import contest, label
 from torchinv.cli.outputs import output_folder, write_config
 from torchinv.cli.results import print_tables, write_metrics
 from torchinv.cli.settings import Settings
-from torchinv.cli.sources import build_system, logged_splits, simulated, split_plan
+from torchinv.cli.sources import configured_system, logged_splits, require_fit, simulated, split_plan
 from torchinv.core.errors import InputError
 from torchinv.core.filter import InverseFilter
 from torchinv.data.logs import read_logs
@@ -36,7 +36,7 @@ def run(settings: Settings) -> None:
             "inverse=dpf or inverse=denkf."
         )
     folder = output_folder(settings)
-    system, loss = build_system(settings), call(Loss, settings["loss"], "loss")
+    system, loss = configured_system(settings), call(Loss, settings["loss"], "loss")
     splits, whole_runs = _load(settings)
     _check_labels(loss, splits)
     settings = _completed(settings, splits.train, system)
@@ -106,6 +106,7 @@ def _completed(settings: Settings, data: Trajectories, system: System | None) ->
         "input_dim": 0 if data.u is None else data.u.shape[-1],
     }
     if system:
+        require_fit(system, (inverse["state_dim"], inverse["action_dim"], inverse["input_dim"]), "the logs")
         for key, space in {"angles": system.space, "action_angles": system.action.space}.items():
             inverse[key] = inverse.get(key) or list(space.angles)
     path = settings["data"]["path"] and str(settings.path("data.path").resolve())

@@ -97,7 +97,8 @@ GROUPS_SHOWN = {
 def command_help(command: str, configs: Path) -> str:
     lines = [f"usage: torchinv {command} [key=value ...]", "", COMMANDS[command], SHARED, "", "Choices:"]
     for group in GROUPS_SHOWN[command]:
-        choices = ", ".join(sorted(file.stem for file in (configs / group).glob("*.yaml")))
+        pattern = "d*.yaml" if (command, group) == ("train", "inverse") else "*.yaml"  # only these have weights
+        choices = ", ".join(sorted(file.stem for file in (configs / group).glob(pattern)))
         lines += [
             f"  {group + '=':<13}{GROUPS[group]}",
             fill(choices, 100, initial_indent=" " * 15, subsequent_indent=" " * 15),

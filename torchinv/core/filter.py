@@ -69,6 +69,8 @@ class Filter(Module, ABC):
         """Step through the rows of `sequences`. A run that has ended keeps its last belief."""
         if truncate is not None:
             require_count("truncate", truncate)
+        if not isinstance(generator, Generator | None):
+            raise InputError(f"generator must be like torch.Generator().manual_seed(0), got {generator!r}.")
         belief = self.init(timeline.shape[:1], generator)
         estimates = []
         log_likelihood_before_cut: Tensor | float = 0.0

@@ -3,8 +3,6 @@
 The belief is `Particles` whose states are the beliefs of the bank, and which is never resampled.
 """
 
-from collections.abc import Callable
-
 import torch
 from torch import Generator, Tensor
 
@@ -15,17 +13,14 @@ from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.core.tensors import draw_gaussian
 
-Start = Callable[[Tensor, Tensor, Generator | None], Belief]
-"""Makes a filter's belief from a mean and a covariance."""
 
-
-def split(start: Start, mean: Tensor, cov: Tensor, count: int, spread: float, generator: Generator | None) -> Particles:
-    """A bank with the given mean and, on average, the given covariance, a share `spread` of it between the means."""
+def split(mean: Tensor, cov: Tensor, count: int, spread: float, generator: Generator | None) -> tuple[Tensor, Tensor]:
+    """Components with this mean and, on average, this covariance, a share `spread` of it between their means."""
     draws = draw_gaussian(mean, spread * cov, count, generator)
     # Centring the draws keeps the mean exact, and makes a bank of one the plain filter.
     means = mean.unsqueeze(-2) + (draws - draws.mean(-2, keepdim=True))
     within = (1 - spread * (count - 1) / count) * cov.unsqueeze(-3).expand(*means.shape, -1)
-    return Particles.equally_weighted(start(means, within, generator), means)
+    return means, within
 
 
 def for_each(vector: Tensor, belief: Particles) -> Tensor:

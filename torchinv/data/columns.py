@@ -16,13 +16,13 @@ class Columns:
     Attributes:
         run: Tells the runs of a file apart. Without it, a file is one run.
         step: Step numbers, which must rise by one unless there is a time column.
-        time: Time in seconds. These three columns are optional under their default names.
+        time: Time in seconds. These three columns are optional under their default names, and None ignores one.
         x, a, xhat, y, u: One name per component. None looks for x0, x1, ... and an empty list reads nothing.
     """
 
-    run: str = "run"
-    step: str = "k"
-    time: str = "t"
+    run: str | None = "run"
+    step: str | None = "k"
+    time: str | None = "t"
     x: Sequence[str] | None = None
     a: Sequence[str] | None = None
     xhat: Sequence[str] | None = None
@@ -31,7 +31,7 @@ class Columns:
 
     def __post_init__(self) -> None:
         for role in ("run", "step", "time"):
-            if not isinstance(getattr(self, role), str):
+            if not isinstance(getattr(self, role), str | None):
                 raise InputError(f"columns.{role} must be a column name, got {getattr(self, role)!r}.")
         for role in VECTORS:
             names = getattr(self, role)
@@ -48,7 +48,9 @@ class Columns:
 
     def required(self) -> list[str]:
         renamed = [
-            getattr(self, role) for role in ("run", "step", "time") if getattr(self, role) != getattr(Columns, role)
+            getattr(self, role)
+            for role in ("run", "step", "time")
+            if getattr(self, role) not in (None, getattr(Columns, role))
         ]
         return renamed + [name for role in VECTORS for name in self.names(role)]
 

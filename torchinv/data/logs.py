@@ -19,6 +19,7 @@ from torchinv.data.table import Table, read_table
 from torchinv.systems.trajectories import Trajectories
 
 SUFFIXES = (".csv", ".tsv")
+ABSENT = "\0"  # a name that no header can have
 
 
 @dataclass(frozen=True)
@@ -44,29 +45,30 @@ def read_logs(path: str | Path, columns: Columns | None = None, *, first_dt: flo
 
 def read_log(path: Path, columns: Columns, first_dt: float | None = None) -> Log:
     files = _files(path)
-    tables = [read_table(file, [columns.run, columns.step, *columns.resolved(()).required()]) for file in files]
+    run_column, step, time = (name or ABSENT for name in (columns.run, columns.step, columns.time))
+    tables = [read_table(file, [run_column, step, *columns.resolved(()).required()]) for file in files]
     columns = columns.resolved({name for table in tables for name in table.header})
-    timed = any(columns.time in table for table in tables)
+    timed = any(time in table for table in tables)
     runs: dict[str, list[Tensor]] = defaultdict(list)
     origins: list[tuple[Path, str]] = []
     places: list[Tensor] = []
     steps: list[str] = []
     times: list[str] = []
     for table in tables:
-        table.require(columns.required() + [columns.time] * timed)
+        table.require(columns.required() + [time] * timed)
         vectors = _vectors(table, columns)
-        clock = _clock(table, columns.time if timed else columns.step)
+        clock = _clock(table, time if timed else step)
         place = torch.empty(len(table.rows), 2, dtype=torch.long)
-        for run_id, rows in _group(table, columns.run).items():
+        for run_id, rows in _group(table, run_column).items():
             place[rows, 0], place[rows, 1] = len(origins), torch.arange(len(rows))
             origins.append((table.path, run_id))
             for role, values in vectors.items():
                 runs[role].append(values[rows])
             if clock is not None:
-                runs["dt"].append(_gaps(table, columns, clock, rows, timed))
+                runs["dt"].append(_gaps(table, time if timed else step, clock, rows, timed))
         places.append(place)
-        steps += table.text(columns.step) if columns.step in table else map(str, (place[:, 1] + 1).tolist())
-        times += table.numerals(columns.time) if timed else []
+        steps += table.text(step) if step in table else map(str, (place[:, 1] + 1).tolist())
+        times += table.numerals(time) if timed else []
 
     gaps = runs.pop("dt", [])
     lengths = torch.tensor([len(x) for x in runs["x"]])
@@ -80,7 +82,7 @@ def read_log(path: Path, columns: Columns, first_dt: float | None = None) -> Log
     run_ids = [run_id if repeats[run_id] == 1 else f"{file.name}/{run_id}" for file, run_id in origins]
     all_places = torch.cat(places)
     keys = {"run": [run_ids[run] for run in all_places[:, 0].tolist()], "k": steps}
-    return Log(data, columns, files, run_ids, all_places, keys | ({columns.time: times} if timed else {}))
+    return Log(data, columns, files, run_ids, all_places, keys | ({time: times} if timed else {}))
 
 
 def _files(path: Path) -> list[Path]:
@@ -128,7 +130,7 @@ def _clock(table: Table, column: str) -> list[Decimal] | None:
     return [Decimal(cell) for cell in table.numerals(column)]
 
 
-def _gaps(table: Table, columns: Columns, clock: list[Decimal], rows: list[int], timed: bool) -> Tensor:
+def _gaps(table: Table, column: str, clock: list[Decimal], rows: list[int], timed: bool) -> Tensor:
     gaps = []
     for before, row in pairwise(rows):
         gap = clock[row] - clock[before]
@@ -139,9 +141,7 @@ def _gaps(table: Table, columns: Columns, clock: list[Decimal], rows: list[int],
         else:
             gaps.append(float(gap))
             continue
-        raise table.error(
-            row, columns.time if timed else columns.step, f"{clock[row]} follows {clock[before]}. {problem}"
-        )
+        raise table.error(row, column, f"{clock[row]} follows {clock[before]}. {problem}")
     return torch.tensor(gaps, dtype=torch.float64)
 
 

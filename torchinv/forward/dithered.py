@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchinv.core.errors import InputError, require_count, require_positive
 from torchinv.core.linalg import diagonal
@@ -60,7 +60,7 @@ class DEKF(EKF):
         super().__init__(system, prior=prior)
         self.decay, self.until = require_positive("decay", decay), require_count("until", until, minimum=0)
         if amplitude is None:
-            amplitude = diagonal(system.moments(self.prior, ())[1]).sqrt()
+            amplitude = diagonal(system.moments(self.prior, (), Generator())[1]).sqrt()
         widths = as_tensor("amplitude", amplitude).numpy(force=True)
         if widths.shape not in ((), (system.state_dim,)) or not (widths >= 0).all():
             raise InputError(f"amplitude must be one or {system.state_dim} numbers of zero or more, got {amplitude!r}.")

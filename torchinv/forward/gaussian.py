@@ -76,7 +76,7 @@ class GaussianFilter(KalmanTypeFilter):
         self._evaluations()  # refuses a rule that is too large now, and not at the first step
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> GaussianBelief:
-        return self._start(*self.system.moments(self.prior, batch_axes(runs)), generator)
+        return self._start(*self.system.moments(self.prior, batch_axes(runs), generator), generator)
 
     def step(self, belief: GaussianBelief, y: Tensor, at: Step) -> GaussianBelief:
         return self._predict_and_condition(belief, y, at)[-1].belief

@@ -34,8 +34,8 @@ class GaussianSum(ForwardFilter):
         self.components, self.spread = require_count("components", components), require_fraction("spread", spread)
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> Particles:
-        mean, cov = self.system.moments(self.prior, batch_axes(runs))
-        return mixture.split(self.component._start, mean, cov, self.components, self.spread, generator)
+        means, covs = self.system.bank_moments(self.prior, batch_axes(runs), self.components, self.spread, generator)
+        return Particles.equally_weighted(self.component._start(means, covs, generator), means)
 
     def step(self, belief: Particles, y: Tensor, at: Step) -> Particles:
         return mixture.advance(self.component, belief, (y,), at)

@@ -29,7 +29,9 @@ class OneStepEKF(KalmanTypeFilter):
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> OneStepBelief:
         curved = self.system.sensor.is_curved_under(self.transform)
-        return OneStepBelief.start(*self.system.moments(self.prior, batch_axes(runs)), self.measurement_dim, curved)
+        return OneStepBelief.start(
+            *self.system.moments(self.prior, batch_axes(runs), generator), self.measurement_dim, curved
+        )
 
     def step(self, belief: OneStepBelief, y: Tensor, at: Step) -> OneStepBelief:
         return self._held_step(belief, y, at)[0]

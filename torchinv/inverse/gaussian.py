@@ -65,7 +65,7 @@ class InverseGaussianFilter(ModelInverseFilter):
             )
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> InverseGaussianBelief:
-        return self._start(*self.system.moments(self.prior, batch_axes(runs)), generator)
+        return self._start(*self.system.moments(self.prior, batch_axes(runs), generator), generator)
 
     def step(self, belief: InverseGaussianBelief, x: Tensor, a: Tensor, at: Step) -> InverseGaussianBelief:
         require_batch(belief.log_likelihood, x, a)

@@ -33,8 +33,8 @@ class InverseGaussianSum(ModelInverseFilter):
         return self.component.assumed
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> Particles:
-        mean, cov = self.system.moments(self.prior, batch_axes(runs))
-        return mixture.split(self.component._start, mean, cov, self.components, self.spread, generator)
+        means, covs = self.system.bank_moments(self.prior, batch_axes(runs), self.components, self.spread, generator)
+        return Particles.equally_weighted(self.component._start(means, covs, generator), means)
 
     def step(self, belief: Particles, x: Tensor, a: Tensor, at: Step) -> Particles:
         return mixture.advance(self.component, belief, (x, a), at)

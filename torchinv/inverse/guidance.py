@@ -1,11 +1,13 @@
 """What the current action says about the attacker's measurement, for guided and auxiliary particle filters."""
 
+import torch
 from torch import Tensor
 
 from torchinv.core import kalman
 from torchinv.core.filter import Belief
 from torchinv.core.kalman import GaussianBelief
 from torchinv.core.linalg import matvec, whitener
+from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.core.tensors import normal_like, rehearsal, repeat_for
 from torchinv.core.transforms import Affine, value_and_jacobian
@@ -19,6 +21,7 @@ def measurement_given_action(
     """Per particle, a Gaussian for y given a, from the attacker's step and g linearised in y.
 
     Its log-likelihood is the particle's predictive density of a. For a KF and a linear g, both are exact.
+    Its mean is not wrapped, so that its distance from h(x) is the noise itself.
     """
     sensor, action = system.sensor, system.action
 
@@ -29,7 +32,7 @@ def measurement_given_action(
     x = repeat_for(x, assumed.mean(attackers))
     y = GaussianBelief.start(sensor.expected(x, at), sensor.noise_cov(x, at))
     model = Affine(*value_and_jacobian(act, y.mean), action.noise_cov(x, at))
-    return kalman.condition(y, model, repeat_for(a, x), (sensor.space, action.space)).belief
+    return kalman.condition(y, model, repeat_for(a, x), (Space(sensor.space.dim), action.space)).belief
 
 
 def guided_replay(
@@ -37,11 +40,13 @@ def guided_replay(
 ) -> tuple[Belief, Tensor]:
     """Step each attacker on a y drawn given a, and return log p(y | x) / q(y), which keeps the weights exact."""
     x = repeat_for(x, assumed.mean(attackers))
-    standard = normal_like(system.sensor.expected(x, at), at.generator)
+    expected = system.sensor.expected(x, at)
+    standard = normal_like(expected, at.generator)
     # A sampling attacker must draw the same numbers in the real step, or the guidance would not apply to it.
     with rehearsal(at.generator, x):
         proposal = measurement_given_action(system, assumed, attackers, x, a, at)
     white = whitener(proposal.cov)
     offset = matvec(white.factor, standard)
-    y = system.sensor.space.wrap(proposal.mean + offset)
-    return assumed.step(attackers, y, at), system.sensor.log_prob(y, x, at) - white.log_prob(offset)
+    y = proposal.mean + offset
+    log_density = system.sensor.noise_log_prob(y - expected, torch.ones_like(y, dtype=torch.bool), at)
+    return assumed.step(attackers, system.sensor.space.wrap(y), at), log_density - white.log_prob(offset)

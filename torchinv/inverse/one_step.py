@@ -47,7 +47,7 @@ class InverseOneStepEKF(ModelInverseFilter):
         self.assumed, self.transform = assumed, self._twin.transform
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> InverseOneStepBelief:
-        mean, cov = self.system.moments(self.prior, batch_axes(runs))
+        mean, cov = self.system.moments(self.prior, batch_axes(runs), generator)
         blank = OneStepBelief.start(mean, cov, self.assumed.measurement_dim, isinstance(self.transform, SecondOrder))
         return InverseOneStepBelief(
             OneStepBelief.start(mean, cov, self.action_dim, self.system.action.is_curved_under(self.transform)),

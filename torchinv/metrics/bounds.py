@@ -34,7 +34,7 @@ def rcrlb(system: System, data: Trajectories, *, components: Sequence[int] | Non
     data = data.to(system.zeros())
     timeline = _timeline(system, data)
     x = timeline.known("x", data.x)
-    belief, variances = GaussianBelief.start(*system.moments(system.prior, (len(data),))), []
+    belief, variances = GaussianBelief.start(*system.moments(system.prior, (len(data),), Generator(x.device))), []
     belief = belief._replace(mean=torch.zeros_like(belief.mean) + system.initial.expectation())
     for row, at in enumerate(timeline.steps(None)):
         belief = kalman.predict(belief, dynamics.push(FirstOrder(), belief.mean, belief.cov, at))

@@ -56,6 +56,8 @@ class Errors:
         components: Sequence[int] | None,
         lengths: Tensor | None,
     ) -> None:
+        if not isinstance(mean, Tensor) or not isinstance(truth, Tensor):
+            raise InputError("Metrics take tensors, as in rmse(out.mean, data.xhat).")
         if mean.ndim != 3 or mean.shape != truth.shape:
             raise InputError(
                 f"mean and truth must share a shape (runs, steps, n), got {tuple(mean.shape)} and {tuple(truth.shape)}."
@@ -112,11 +114,11 @@ class Claims:
     def _distance(self) -> Tensor:
         """e' cov^-1 e."""
         error = self.error.double()
-        # Collapsed particles claim a variance of zero. That counts as 90 dB too confident, not as infinite.
-        floor = 1e-9 * error.square().sum((0, 1)) / self.scored.sum()
         rounding = error.shape[-1] * torch.finfo(self.cov.dtype).eps
         size, distances = max(1, CHUNK_ENTRIES // self.cov[:, 0].numel()), []
         for errors, covs in zip(error.split(size, 1), self.cov.split(size, 1), strict=True):
             covs = covs.double()
-            distances.append(whitener(covs + torch.diag_embed(floor + rounding * diagonal(covs))).distance(errors))
+            # Collapsed particles claim a variance of zero. That counts as 90 dB too confident, not as infinite.
+            floor = 1e-9 * errors.square() + rounding * diagonal(covs)
+            distances.append(whitener(covs + torch.diag_embed(floor)).distance(errors))
         return torch.cat(distances, 1).to(self.error)

@@ -9,12 +9,16 @@ from torchinv.core.tensors import normal_like, take
 from torchinv.resampling.base import Resampled, Resampler
 from torchinv.resampling.standard import Scheme, Systematic, checked_scheme
 
+MIN_WEIGHT = 1e-40
+
 
 def _gaussian_fit(positions: Tensor, log_weights: Tensor, generator: Generator | None) -> tuple[Tensor, Tensor]:
     """Each particle's offset from the weighted mean, and as many draws from N(0, weighted covariance)."""
     weights = log_weights.exp()
     _, offsets = Space(positions.shape[-1]).centre(positions, weights)
-    return offsets, normal_like(positions, generator) @ cholesky(weighted_cov(offsets, weights)).mT
+    # Collapsed weights give variances so small that float32 cannot hold the factor's gradient.
+    factor = cholesky(weighted_cov(offsets.double(), log_weights.double().exp().clamp_min(MIN_WEIGHT)))
+    return offsets, normal_like(positions, generator) @ factor.to(positions).mT
 
 
 class Regularised(Resampler):

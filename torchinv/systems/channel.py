@@ -38,11 +38,20 @@ class Channel(Module):
         name = self.function.name
         try:
             value = self._evaluate(x, self._seen(at))
-        except (RuntimeError, IndexError, TypeError) as error:
+        except InputError:
+            raise
+        except (RuntimeError, IndexError, TypeError, ValueError) as error:
             raise InputError(
                 f"{name} failed on a batch of states with shape {tuple(x.shape)}: {error}\n"
                 "Index components as x[..., 0], and note that dt and t have shape (..., 1)."
             ) from error
+        others_moved = x + 1
+        others_moved[0, 0] = x[0, 0]
+        if not torch.allclose(self._evaluate(others_moved, self._seen(at))[0, 0], value[0, 0], equal_nan=True):
+            raise InputError(
+                f"The result of {name} for one state depends on the others in its batch, or on chance. Give sums and "
+                "norms dim=-1, and put modules with dropout or batch norm in eval() mode."
+            )
         self.space = Space(value.shape[-1], angles)
         self.raw_space = Space(self.space.dim, self._wrapped_by_function(x, value, at, state_angles))
         like = self._noise_like(value)
@@ -71,7 +80,11 @@ class Channel(Module):
     def log_prob(self, output: Tensor, x: Tensor, at: Step) -> Tensor:
         """The log-density of one `output` (*batch, m), with NaN skipped, for each x (*batch, ..., n)."""
         residual, observed = self.space.residual(per_sample(output, x), self.expected(x, at))
-        return self.noise.log_prob(residual + self.noise.expectation(), observed, self._seen(at))
+        return self.noise_log_prob(residual, observed, at)
+
+    def noise_log_prob(self, deviation: Tensor, observed: Tensor, at: Step) -> Tensor:
+        """The noise's log-density at `deviation` from its mean."""
+        return self.noise.log_prob(deviation + self.noise.expectation(), observed, self._seen(at))
 
     def push(self, transform: Transform, mean: Tensor, cov: Tensor, at: Step) -> Affine:
         """An affine model of the output for a state N(mean, cov)."""
@@ -147,7 +160,12 @@ class Channel(Module):
         return replace(at, k=at.k - 1, t=None if at.t is None else at.t - as_tensor("dt", at.dt))
 
     def _evaluate(self, x: Tensor, at: Step) -> Tensor:
-        value = self.function(x, at)
+        try:
+            value = self.function(x, at)
+        except RuntimeError as error:
+            if "numpy" not in str(error).lower():
+                raise
+            raise InputError(f"{self.function.name} uses NumPy, which autodiff cannot follow. Use torch.") from error
         if not isinstance(value, Tensor) or value.ndim != x.ndim or value.shape[:-1] != x.shape[:-1]:
             got = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else f"a {type(value).__name__}"
             raise InputError(

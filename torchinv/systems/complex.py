@@ -1,6 +1,6 @@
 """Systems with complex states and observations."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import torch
@@ -45,9 +45,11 @@ class ComplexGaussian(Gaussian):
 
 class _ComplexEquation(Equation):
     def forward(self, x: Tensor, at: Step) -> Tensor:
-        arguments = {name: self.argument(name, x, at) for name in self.wanted}
-        value = self.function(to_complex(x), **arguments)
+        value = self.unconverted(x, at)
         return to_real(value) if value.is_complex() else value
+
+    def unconverted(self, x: Tensor, at: Step) -> Tensor:
+        return self.function(to_complex(x), **{name: self.argument(name, x, at) for name in self.wanted})
 
 
 class ComplexSystem(System):
@@ -55,8 +57,23 @@ class ComplexSystem(System):
 
     Priors and noises are `ComplexGaussian`s, and a plain number is the variance of circular noise. Inside, each
     complex component is two real ones, so every filter on it is widely linear. Given complex data, a filter
-    returns a complex estimate with a `pseudo_cov`.
+    returns a complex estimate with a `pseudo_cov`. A real output needs a real distribution as its noise. The
+    functions cannot ask for `w` or `cov`.
     """
+
+    def _try_out(self, constants: Mapping[str, Numbers], angles: tuple[Iterable[int], ...]) -> None:
+        if self.state_dim % 2:
+            raise InputError("The prior must give the state's size, as in ComplexGaussian([0], 1.0).")
+        super()._try_out(constants, angles)
+        x, at = self.probe()
+        for channel in filter(None, (self.dynamics, self.sensor, self._action)):
+            function, circular = channel.function, isinstance(channel.noise, ComplexGaussian)
+            if (
+                circular
+                and isinstance(function, _ComplexEquation)
+                and not function.unconverted(x, channel._seen(at)).is_complex()
+            ):
+                raise InputError(f"{function.name} returns real numbers, so give its noise as Gaussian(0, variance).")
 
     def _as_state(self, state: Distribution | Numbers) -> Distribution:
         return state if isinstance(state, Distribution) else ComplexGaussian(state, 0.0)

@@ -12,7 +12,7 @@ from torchinv.core.linalg import block_diagonal
 from torchinv.core.module import Numbers
 from torchinv.core.step import Step
 from torchinv.core.tensors import uniform_like
-from torchinv.systems.distributions import Distribution
+from torchinv.systems.distributions import Distribution, Gaussian
 
 
 class Mixture(Distribution):
@@ -87,3 +87,32 @@ class Independent(Distribution):
 
     def log_prob(self, value: Tensor, observed: Tensor, at: Step) -> Tensor:
         return torch.stack([part.log_prob(*pieces, at) for part, *pieces in self._pieces(value, observed)]).sum(0)
+
+
+class RandomStart(Distribution):
+    """A prior N(m, cov) whose mean m a Kalman-type filter draws from `means`, anew for each run.
+
+    Each component of a Gaussian sum draws its own. Particles and members are drawn from the overall distribution.
+    """
+
+    def __init__(self, means: Distribution, cov: Numbers) -> None:
+        super().__init__()
+        self.means, self.around = means, Gaussian(0.0, cov)
+        self._agree_on_dim("means", means.dim)
+        self._agree_on_dim("cov", self.around.dim)
+
+    @property
+    def has_density(self) -> bool:
+        return False
+
+    def expectation(self) -> Tensor:
+        return self.means.expectation()
+
+    def covariance(self, like: Tensor, at: Step) -> Tensor:
+        return self.means.covariance(like, at) + self.around.covariance(like, at)
+
+    def sample(self, like: Tensor, at: Step) -> Tensor:
+        return self.means.sample(like, at) + self.around.sample(like, at)
+
+    def log_prob(self, value: Tensor, observed: Tensor, at: Step) -> Tensor:
+        raise InputError("RandomStart is a prior, and has no density to use as a noise.")

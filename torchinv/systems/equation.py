@@ -58,6 +58,7 @@ class Equation(Module):
                     )
                 continue
             if parameter.name not in RESERVED:
+                as_tensor(parameter.name, constants[parameter.name])  # so that an error has the name as given
                 self.constants.hold(f"value_of_{parameter.name}", constants[parameter.name])
             elif has_default and parameter.default is not None:
                 raise InputError(

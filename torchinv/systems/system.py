@@ -8,10 +8,12 @@ import torch
 from torch import Generator, Tensor
 
 from torchinv.core.errors import InputError, require_count, require_positive
+from torchinv.core.mixture import split
 from torchinv.core.module import Module, Numbers
 from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.systems.channel import Channel
+from torchinv.systems.composite import RandomStart
 from torchinv.systems.continuous import ContinuousChannel
 from torchinv.systems.distributions import Distribution, Gaussian
 from torchinv.systems.equation import RESERVED, Equation, Matrix, situated
@@ -129,10 +131,23 @@ class System(Module):
         """States (*batch, n) drawn from `prior`."""
         return self.space.wrap(prior.sample(self.zeros(*batch, self.state_dim), Step(0, generator=generator)))
 
-    def moments(self, prior: Distribution, batch: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-        """The mean (*batch, n) and the covariance (*batch, n, n) of `prior`."""
-        mean = self.space.wrap(self.zeros(*batch, self.state_dim) + prior.expectation())
+    def moments(
+        self, prior: Distribution, batch: tuple[int, ...], generator: Generator | None
+    ) -> tuple[Tensor, Tensor]:
+        """The mean (*batch, n) and the covariance (*batch, n, n) with which a Gaussian filter starts."""
+        if isinstance(prior, RandomStart):
+            mean, prior = self.draw(prior.means, batch, generator), prior.around
+        else:
+            mean = self.space.wrap(self.zeros(*batch, self.state_dim) + prior.expectation())
         return mean, prior.covariance(mean, Step(0)).expand(*batch, -1, -1)
+
+    def bank_moments(
+        self, prior: Distribution, batch: tuple[int, ...], count: int, spread: float, generator: Generator | None
+    ) -> tuple[Tensor, Tensor]:
+        """Like `moments`, for the `count` components of a Gaussian sum."""
+        if isinstance(prior, RandomStart):
+            return self.moments(prior, (*batch, count), generator)
+        return split(*self.moments(prior, batch, generator), count, spread, generator)
 
     def probe(self) -> tuple[Tensor, Step]:
         """A fixed batch of states around the prior, and a step, on which to try the functions."""

@@ -11,6 +11,7 @@ from torch import nn
 
 from torchinv.core.errors import InputError
 from torchinv.core.filter import InverseFilter
+from torchinv.systems.system import System
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
@@ -64,7 +65,9 @@ def locate(name: Any, trust: bool) -> Callable[..., Any]:
         try:
             target = pkgutil.resolve_name(name)
         except (ImportError, AttributeError, ValueError, TypeError) as error:
-            raise InputError(f"Cannot find the _target_ {name!r}: {error}.") from error
+            raise InputError(
+                f"Cannot find the _target_ {name!r}: {error}. Your own code must be on PYTHONPATH."
+            ) from error
     located: Callable[..., Any] = target
     return located
 
@@ -79,13 +82,20 @@ def as_dtype(name: str) -> torch.dtype:
     return DTYPES[name]
 
 
+def build_system(spec: Any, *, trust: bool = True) -> System | None:
+    system = build(spec, trust=trust)
+    if system is not None and not isinstance(system, System):
+        raise InputError(f"The system's config needs a _target_ that builds a torchinv.System, got {system!r:.60}.")
+    return system
+
+
 def build_inverse(config: Mapping[str, Any], *, trust: bool = True) -> InverseFilter:
     """The filter that `config["inverse"]` describes, on its own copy of the system if it needs one."""
     offers = {}
     if needs_system(config["inverse"], trust):
         if not config["system"]:
             raise InputError(f"{config['inverse']['_target_']} needs a known model. Choose one with system=.")
-        offers["system"] = build(config["system"], trust=trust)
+        offers["system"] = build_system(config["system"], trust=trust)
     inverse = build(config["inverse"], offers, trust=trust)
     if not isinstance(inverse, InverseFilter):
         raise InputError(f"inverse must be an inverse filter, got {type(inverse).__name__}.")

@@ -38,7 +38,7 @@ def record(config: Mapping[str, Any]) -> dict[str, Any]:
 
 def read_checkpoint(path: Path) -> Checkpoint:
     if not path.is_file():
-        raise InputError(f"No such checkpoint file: {path}")
+        raise InputError(f"No such checkpoint file: {path}" + (f". Try {path / 'best.ckpt'}" if path.is_dir() else ""))
     with path.open("rb") as file:
         try:
             content = torch.load(file, map_location="cpu", weights_only=True)
