@@ -12,6 +12,8 @@ import torchinv as ti
 from torchinv.cli.launch import CONFIGS
 from torchinv.training.building import build
 
+LINEAR_ONLY = ("kf", "unknown_input_kf")
+
 
 def choices(group, without=()):
     return sorted({file.stem for file in (CONFIGS / group).glob("*.yaml")} - set(without))
@@ -43,8 +45,11 @@ def test_every_filter_has_a_config(specs):
 @pytest.fixture(scope="module")
 def against_every_attacker(specs):
     """One batch with a run of each attacker, which a defender cannot tell from separate batches."""
-    system = ti.systems.VanDerPol()
-    attackers = [build(spec, {"system": system}) for name, spec in specs["forward"].items() if name != "kf"]
+    oscillator = ti.systems.VanDerPol()
+    system = ti.systems.VanDerPol(
+        f=lambda x, u: oscillator.dynamics.expected(x, ti.Step(1)) + u, input_dim=1, inputs=torch.sin
+    )
+    attackers = [build(spec, {"system": system}) for name, spec in specs["forward"].items() if name not in LINEAR_ONLY]
     runs = [ti.simulate(system, attacker, 1, 3, seed=0) for attacker in attackers]
     return system, torch.cat([data.x for data in runs]), torch.cat([data.a for data in runs])
 
@@ -56,18 +61,22 @@ def test_each_triple_runs_or_is_refused_with_the_reason(specs, against_every_att
     takes_any = inverse.endswith(("pf", "enkf"))
     small = {key: 8 for key in ("particles", "members") if key in specs["inverse"][inverse]}
     for name, assumed in specs["assumed"].items():
-        if name == "kf":
-            refusal = "KF needs a linear f"
+        if name in LINEAR_ONLY or (inverse, name) == ("unknown_input_ikf", "default"):
+            refusal = "KF needs .*linear"
+        elif inverse.startswith("rkhs") and name != "default":
+            refusal = "takes no assumed filter"
+        elif inverse.startswith("unknown_input") and not name.startswith(("default", "unknown_input")):
+            refusal = "can assume an UnknownInputKF"
         elif inverse == "idekf" and name not in ("default", "dekf"):
             refusal = "InverseDEKF assumes a DEKF"
         elif inverse.startswith("one_step") and not name.startswith(("default", "one_step")):
             refusal = "can assume a OneStepEKF"
         elif (inverse, name) == ("iqkf", "gsekf"):
             refusal = "43,046,721 points"
-        elif name.endswith(("pf", "enkf")) and not takes_any:
+        elif (name.endswith(("pf", "enkf")) or name.startswith("rkhs")) and not takes_any:
             refusal = "can assume a KF, EKF.*can assume any forward filter"
         else:
-            refusal = "InverseKF needs a linear f" if inverse == "ikf" else None
+            refusal = "KF needs a linear f" if inverse.endswith("ikf") else None
         with pytest.raises(ti.InputError, match=refusal) if refusal else contextlib.nullcontext():
             out = build(specs["inverse"][inverse] | small | {"assumed": assumed}, {"system": system})(x, a)
             assert out.finite.all(), name

@@ -28,6 +28,7 @@ def learned(cls, **options):
 
 
 KALMAN_TYPE = ["SOEKF", "DEKF", "OneStepEKF", "OneStepSOEKF", "UKF", "CKF", "QKF", "CQKF"]
+UNKNOWN_INPUT = ["UnknownInputKF", "UnknownInputEKF", "InverseUnknownInputKF", "InverseUnknownInputEKF"]
 FILTERS = {
     "KF": ti.KF,
     "EKF": ti.EKF,
@@ -61,6 +62,14 @@ FILTERS = {
     "InverseUKF-continuous": ti.InverseUKF,
     "EKF-non-additive": ti.EKF,
     "InverseEKF-non-additive": ti.InverseEKF,
+    **{name: getattr(ti, name) for name in UNKNOWN_INPUT},
+    **{f"{name}-feedthrough": getattr(ti, name) for name in UNKNOWN_INPUT},
+    "RKHSEKF": partial(ti.RKHSEKF, dictionary=ti.ALD(size=4)),
+    "RKHSUKF": partial(ti.RKHSUKF, dictionary=ti.SlidingWindow(3), known=[], transition_bound=0.3),
+    "RKHSEnKF": partial(ti.RKHSEnKF, members=10, dictionary=ti.ALD(size=4), known=["f"]),
+    "InverseRKHSEKF": partial(ti.InverseRKHSEKF, dictionary=ti.SlidingWindow(3), known=["R"]),
+    "InverseRKHSUKF": partial(ti.InverseRKHSUKF, dictionary=ti.ALD(size=4), known=[], use_state=False),
+    "InverseRKHSEnKF": partial(ti.InverseRKHSEnKF, members=10, dictionary=ti.ALD(size=4)),
     "InverseKF": ti.InverseKF,
     "InverseEKF": ti.InverseEKF,
     "InversePF": partial(ti.InversePF, particles=12),
@@ -73,7 +82,7 @@ FILTERS = {
     "DifferentiableInversePF-ot": learned(ti.DifferentiableInversePF, particles=8, resampler=OptimalTransport()),
     "DifferentiableInverseEnKF": learned(ti.DifferentiableInverseEnKF, members=8),
 }
-LINEAR_ONLY = {"KF", "InverseKF"}
+LINEAR_ONLY = {"KF", "InverseKF", "UnknownInputKF", "InverseUnknownInputKF"}
 
 
 def make_system(bend, name=""):
@@ -88,10 +97,13 @@ def make_system(bend, name=""):
     def h(x, t):
         return x + bend * x.flip(-1).tanh() + 0.1 * t
 
+    def g(xhat):
+        return xhat + bend * xhat.sin()
+
     return ti.System(
         f_of_noise if "non-additive" in name else f,
-        h,
-        lambda xhat, cov: xhat + bend * xhat.sin() + 0.2 * cov[..., 0],
+        (lambda x, t, u: h(x, t) + u) if "feedthrough" in name else h,
+        g if "RKHS" in name else lambda xhat, cov: g(xhat) + 0.2 * cov[..., 0],
         process_noise=nn.Parameter(torch.tensor([[0.3, 0.1], [0.1, 0.2]])),
         sensor_noise=nn.Parameter(torch.tensor(0.5)),
         action_noise=nn.Parameter(torch.tensor([0.4, 0.6])),
@@ -115,7 +127,9 @@ class Case:
             self.filter.fit_scaling(self.data)
 
     def build(self):
-        return FILTERS[self.name](make_system(0.0 if self.name in LINEAR_ONLY else 0.3, self.name).double())
+        return FILTERS[self.name](
+            make_system(0.0 if self.name.split("-")[0] in LINEAR_ONLY else 0.3, self.name).double()
+        )
 
     def sequences(self, data):
         return (data.y,) if self.observed == "y" else (data.x, data.a)

@@ -6,6 +6,7 @@ Counter-Adversarial Systems*, PhD thesis, IIT Delhi, 2025. Docstrings call it "t
 
 from torchinv import learned, metrics, resampling, systems
 from torchinv.core.correntropy import Correntropy, MixtureCorrentropy
+from torchinv.core.dictionaries import ALD, SlidingWindow
 from torchinv.core.errors import ConvergenceWarning, DivergenceError, DivergenceWarning, InputError
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import InverseFilter
@@ -19,13 +20,17 @@ from torchinv.forward.gaussian_sum import GSEKF, GSPF
 from torchinv.forward.kalman import EKF, KF, SOEKF
 from torchinv.forward.one_step import OneStepEKF, OneStepSOEKF
 from torchinv.forward.particle import GPF, PF
+from torchinv.forward.rkhs import RKHSEKF, RKHSUKF, RKHSEnKF
 from torchinv.forward.sigma_point import CKF, CQKF, QKF, UKF
+from torchinv.forward.unknown_input import UnknownInputEKF, UnknownInputKF
 from torchinv.inverse.ensemble import InverseEnKF
 from torchinv.inverse.gaussian_sum import InverseGSEKF, InverseGSPF
 from torchinv.inverse.kalman import InverseDEKF, InverseEKF, InverseKF, InverseSOEKF
 from torchinv.inverse.one_step import InverseOneStepEKF, InverseOneStepSOEKF
 from torchinv.inverse.particle import InverseGPF, InversePF
+from torchinv.inverse.rkhs import InverseRKHSEKF, InverseRKHSEnKF, InverseRKHSUKF
 from torchinv.inverse.sigma_point import InverseCKF, InverseCQKF, InverseQKF, InverseUKF
+from torchinv.inverse.unknown_input import InverseUnknownInputEKF, InverseUnknownInputKF
 from torchinv.learned.ensemble import DifferentiableInverseEnKF
 from torchinv.learned.particle import DifferentiableInversePF
 from torchinv.systems.complex import ComplexGaussian, ComplexSystem
@@ -39,6 +44,7 @@ from torchinv.systems.trajectories import Trajectories
 from torchinv.training.checkpoint import load
 
 __all__ = [
+    "ALD",
     "CKF",
     "CQKF",
     "DEKF",
@@ -49,6 +55,8 @@ __all__ = [
     "KF",
     "PF",
     "QKF",
+    "RKHSEKF",
+    "RKHSUKF",
     "SOEKF",
     "UKF",
     "Columns",
@@ -81,19 +89,28 @@ __all__ = [
     "InverseOneStepSOEKF",
     "InversePF",
     "InverseQKF",
+    "InverseRKHSEKF",
+    "InverseRKHSEnKF",
+    "InverseRKHSUKF",
     "InverseSOEKF",
     "InverseUKF",
+    "InverseUnknownInputEKF",
+    "InverseUnknownInputKF",
     "Laplace",
     "Mixture",
     "MixtureCorrentropy",
     "OneStepEKF",
     "OneStepSOEKF",
+    "RKHSEnKF",
     "RandomStart",
+    "SlidingWindow",
     "Step",
     "StudentT",
     "System",
     "Trajectories",
     "Uniform",
+    "UnknownInputEKF",
+    "UnknownInputKF",
     "learned",
     "load",
     "metrics",

@@ -5,6 +5,7 @@ A check relates two sides by <, > or ~ (about equal). A side is a number, or a m
 
     rmse          over all steps
     early, late   RMSE over the first or the last quarter of the steps
+    rmse41-50     RMSE over those steps
     bound         the Cramer-Rao bound on rmse
     gap           rmse - bound
     nci, off      the NCI, and its distance from zero
@@ -32,7 +33,7 @@ SIMILAR_DECIBELS = 1.0
 TIMING_SPREAD = 0.1
 
 CHECK = re.compile(r"(.+?) ([<>~]) (.+)")
-SIDE = re.compile(r"(rmse|early|late|bound|gap|nci|off|seconds)\((?:(.+) / )?(.+)\)")
+SIDE = re.compile(r"(rmse(?:\d+-\d+)?|early|late|bound|gap|nci|off|seconds)\((?:(.+) / )?(.+)\)")
 
 
 class Ruling(NamedTuple):
@@ -102,6 +103,9 @@ class Judge:
         errors = card.terms["squared_error"]
         quarter = max(1, errors.values.shape[1] // 4)
         steps = {"early": slice(quarter), "late": slice(-quarter, None)}.get(measure, slice(None))
+        if "-" in measure:
+            first, last = map(int, measure.removeprefix("rmse").split("-"))
+            steps = slice(first - 1, last)
         rmse = self._resampled(Terms(errors.values[:, steps], errors.scored[:, steps])).sqrt()
         if bound is None or measure not in ("bound", "gap"):
             return rmse

@@ -13,7 +13,7 @@ from torchinv.training.scoring import Scorecard
 INTRODUCTION = """\
 # Reproducing the thesis
 
-This page reruns the numerical experiments of chapters 3, 5 and 7 of Himali Singh's thesis, and tests what the
+This page reruns the numerical experiments of chapters 3 to 7 of Himali Singh's thesis, and tests what the
 text says about each. `python scripts/reproduce.py --output docs` writes it from `configs/experiment/thesis_*.yaml`.
 `--quick` only checks that everything runs. `torchinv evaluate experiment=NAME` runs one experiment.
 
@@ -28,7 +28,8 @@ setting that the thesis leaves open.
 | too close to call | Neither. |
 
 In a check, `I-UKF / EKF` is that defender against that attacker, and a lone name is the attacker against the true
-state. `early` and `late` are the RMSE over the first and last quarter of the steps, `gap` is the RMSE less the
+state. `early` and `late` are the RMSE over the first and last quarter of the steps, `rmse51-60` over those
+steps, `gap` is the RMSE less the
 Cramér-Rao bound, and `off` is the size of the NCI. `seconds` is one timing of the whole batch on {cores} CPU cores,
 taken as 10% uncertain, so it compares our batched code and not the thesis's. The evidence shows the checks that
 decide a verdict. Tables give RMSE ± standard error.

@@ -1,6 +1,6 @@
 """What every filter returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import Tensor
 
@@ -18,6 +18,8 @@ class Estimate:
         log_likelihood: (runs,), the log-density of all that the filter has observed.
         ess: (runs, steps), the effective sample size of a particle filter. None for other filters.
         pseudo_cov: E[e e^T] of a complex estimate, whose `cov` is E[e e^H]. None for a real one.
+        input_mean, input_cov: (runs, steps, p) and (runs, steps, p, p), the estimate of an unknown input.
+        prediction: (runs, steps, m), an RKHS filter's forecast of each observation, made before it was seen.
     """
 
     mean: Tensor
@@ -25,6 +27,9 @@ class Estimate:
     log_likelihood: Tensor
     ess: Tensor | None = None
     pseudo_cov: Tensor | None = None
+    input_mean: Tensor | None = None
+    input_cov: Tensor | None = None
+    prediction: Tensor | None = None
 
     @property
     def std(self) -> Tensor:
@@ -39,4 +44,4 @@ class Estimate:
     def as_complex(self) -> "Estimate":
         """This estimate of a `ComplexSystem`'s state, with each pair of components as one complex number."""
         cov, pseudo_cov = complex_covariances(self.cov)
-        return Estimate(to_complex(self.mean), cov, self.log_likelihood, self.ess, pseudo_cov)
+        return replace(self, mean=to_complex(self.mean), cov=cov, pseudo_cov=pseudo_cov)

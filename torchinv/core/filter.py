@@ -59,8 +59,13 @@ class Filter(Module, ABC):
     def estimate(self, belief: Belief) -> Estimate:
         """Summarise a belief by its mean and covariance."""
 
+    def _default_inputs(self, runs: int, steps: int) -> Tensor | None:
+        """The inputs to use if a call gives none."""
+        return None
+
     def _timeline(self, sequence: Tensor, u: Numbers, dt: Numbers, lengths: Numbers) -> Timeline:
         runs, steps, _ = sequence.shape
+        u = self._default_inputs(runs, steps) if u is None else u
         return Timeline(runs, steps, self.input_dim, sequence, u=u, dt=dt, lengths=lengths)
 
     def _drive(
@@ -83,13 +88,11 @@ class Filter(Module, ABC):
                 so_far = estimates[-1].log_likelihood
                 log_likelihood_before_cut = log_likelihood_before_cut + (so_far - so_far.detach())
                 belief = tree_map(Tensor.detach, belief)
-        sizes = [estimate.ess for estimate in estimates if estimate.ess is not None]
-        result = Estimate(
-            mean=torch.stack([estimate.mean for estimate in estimates], 1),
-            cov=torch.stack([estimate.cov for estimate in estimates], 1),
-            log_likelihood=estimates[-1].log_likelihood + log_likelihood_before_cut,
-            ess=torch.stack(sizes, 1) if sizes else None,
-        )
+        per_step = [
+            name for name, value in vars(estimates[0]).items() if value is not None and name != "log_likelihood"
+        ]
+        stacked = {name: torch.stack([getattr(estimate, name) for estimate in estimates], 1) for name in per_step}
+        result = Estimate(log_likelihood=estimates[-1].log_likelihood + log_likelihood_before_cut, **stacked)
         self._report_divergence(~result.finite)
         return result
 

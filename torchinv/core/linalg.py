@@ -41,6 +41,12 @@ def identity_like(matrix: Tensor) -> Tensor:
     return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
 
 
+def is_constant(matrices: Tensor) -> bool:
+    """Whether all matrices of a batch are the same, up to rounding."""
+    batch = matrices.reshape(-1, *matrices.shape[-2:])
+    return torch.allclose(batch, batch[:1], rtol=1e-4, atol=1e-6 * float(batch.abs().max()))
+
+
 def safe_sqrt(variance: Tensor) -> Tensor:
     """A square root whose gradient at zero is zero rather than infinite."""
     zero = variance <= 0

@@ -79,7 +79,8 @@ class Timeline:
         times = None if self.dt is None else self.dt.double().cumsum(1)
         for row in range(self.shape[1]):
             dt, t, u = (None if column is None else column[:, row] for column in (self.dt, times, self.u))
-            yield Step(row + 1, dt, t, u, generator)
+            # No row holds the input of step 0, so the first row's stands in for it.
+            yield Step(row + 1, dt, t, u, generator, None if self.u is None else self.u[:, max(row - 1, 0)])
 
     def _require_shape(self, name: str, sequence: Tensor) -> None:
         if sequence.shape[:2] != self.shape:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -18,6 +19,14 @@ class Space:
         self.angles = tuple(angles)
         if not all(isinstance(index, int) and 0 <= index < dim for index in self.angles):
             raise InputError(f"Angles must be component numbers from 0 to {dim - 1}, got {list(self.angles)}.")
+
+    @classmethod
+    def joined(cls, *spaces: "Space") -> "Space":
+        """The space of vectors from each, end to end."""
+        starts = [0, *accumulate(space.dim for space in spaces)]
+        return cls(
+            starts[-1], [start + index for start, space in zip(starts, spaces, strict=False) for index in space.angles]
+        )
 
     def wrap(self, vector: Tensor) -> Tensor:
         if not self.angles:

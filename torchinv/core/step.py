@@ -15,6 +15,7 @@ class Step:
         t: Time since step 0: a number, or one per run. None means `k` steps of the model's own length.
         u: Known input, (runs, input_dim).
         generator: Source of randomness. None means torch's global one.
+        last_u: The previous step's input, for an f that asks for it.
     """
 
     k: int
@@ -22,3 +23,4 @@ class Step:
     t: Tensor | float | None = None
     u: Tensor | None = None
     generator: Generator | None = None
+    last_u: Tensor | None = None

@@ -1,5 +1,7 @@
 """The base of the forward filters."""
 
+from torch import Tensor
+
 from torchinv.core.errors import InputError
 from torchinv.core.filter import AbstractForwardFilter
 from torchinv.systems.distributions import Distribution
@@ -23,3 +25,6 @@ class ForwardFilter(AbstractForwardFilter):
         super().__init__(require_system(system).space, system.sensor.space.dim, system.input_dim)
         self.system = system
         self.prior = system.prior if prior is None else system.checked_prior("prior", prior).to(system.zeros())
+
+    def _default_inputs(self, runs: int, steps: int) -> Tensor | None:
+        return self.system.scheduled_inputs(runs, steps)

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
 from torchinv.core import kalman
 from torchinv.core.correntropy import Robustness, checked_robustness
@@ -51,8 +52,8 @@ class KalmanTypeFilter(ForwardFilter):
         return belief._replace(mean=z)
 
     def _vector_cov(self, cov: Tensor) -> Tensor:
-        """The covariance of z at step 0, given that of the mean."""
-        return cov
+        """The covariance of z at step 0, given that of the mean. The rest of z starts as the filter starts it."""
+        return pad(cov, (0, self._vector_space.dim - self.space.dim) * 2)
 
     def _mean_from(self, z: Tensor) -> Tensor:
         return z[..., : self.space.dim]

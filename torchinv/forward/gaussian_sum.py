@@ -95,8 +95,7 @@ class GSEKF(GaussianSum, KalmanTypeFilter):
 
     @property
     def _vector_space(self) -> Space:
-        angles = [index * self.space.dim + angle for index in range(self.components) for angle in self.space.angles]
-        return Space(self.components * (self.space.dim + 1), angles)
+        return Space.joined(*[self.space] * self.components, Space(self.components))
 
     def _vector(self, belief: Particles) -> Tensor:
         return torch.cat([belief.states.mean.flatten(-2), belief.log_weights], -1)

@@ -2,7 +2,6 @@
 
 import torch
 from torch import Generator, Tensor
-from torch.nn.functional import pad
 
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
@@ -69,9 +68,6 @@ class OneStepEKF(KalmanTypeFilter):
 
     def _with_vector(self, belief: OneStepBelief, z: Tensor) -> OneStepBelief:
         return belief._replace(mean=z[..., : self.space.dim], innovation=z[..., self.space.dim :])
-
-    def _vector_cov(self, cov: Tensor) -> Tensor:
-        return pad(cov, (0, self.measurement_dim) * 2)
 
 
 class OneStepSOEKF(OneStepEKF):

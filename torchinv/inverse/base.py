@@ -20,6 +20,9 @@ class ModelInverseFilter(InverseFilter):
         self.system = system
         self.prior = system.inverse_prior if prior is None else system.checked_prior("prior", prior).to(system.zeros())
 
+    def _default_inputs(self, runs: int, steps: int) -> Tensor | None:
+        return self.system.scheduled_inputs(runs, steps)
+
     def _checked(self, assumed: ForwardFilter) -> ForwardFilter:
         require_matching(self.system, assumed, "assumed filter")
         return assumed

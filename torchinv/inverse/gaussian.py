@@ -52,9 +52,9 @@ class InverseGaussianFilter(ModelInverseFilter):
         self._checked(assumed)
         if not isinstance(assumed, KalmanTypeFilter):
             raise InputError(
-                f"{type(self).__name__} can assume a KF, EKF, SOEKF, GSEKF, DEKF, UKF, CKF, QKF, CQKF or a one-step "
-                f"form, not {type(assumed).__name__}. InversePF, InverseGPF, InverseGSPF and InverseEnKF can assume "
-                "any forward filter."
+                f"{type(self).__name__} can assume a KF, EKF, SOEKF, GSEKF, DEKF, UKF, CKF, QKF, CQKF, a one-step "
+                f"form or an unknown-input filter, not {type(assumed).__name__}. InversePF, InverseGPF, "
+                "InverseGSPF and InverseEnKF can assume any forward filter."
             )
         self.assumed, self.transform, self.correntropy = assumed, transform, checked_robustness(correntropy)
         own, inner = transform.evaluations(assumed._vector_space.dim + assumed.measurement_dim), assumed._evaluations()

@@ -12,15 +12,18 @@ from torchinv.systems.lorenz96 import Lorenz96
 from torchinv.systems.phasor import Phasor
 from torchinv.systems.reentry import Reentry
 from torchinv.systems.van_der_pol import VanDerPol
+from torchinv.systems.with_input import FMDemodulatorInput, Linear3Input
 
 __all__ = [
     "BearingsOnly",
     "CoordinateEstimation",
     "CoordinatedTurn",
     "FMDemodulator",
+    "FMDemodulatorInput",
     "Growth",
     "HeatConduction",
     "Linear3",
+    "Linear3Input",
     "Lorenz63",
     "Lorenz96",
     "Phasor",

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchinv.core.ensemble import Forecast
 from torchinv.core.errors import InputError
 from torchinv.core.filter import Belief, Filter
+from torchinv.core.linalg import is_constant
 from torchinv.core.module import Module, as_tensor
 from torchinv.core.space import Space
 from torchinv.core.step import Step
@@ -60,6 +61,10 @@ class Channel(Module):
                 raise InputError(f"{name} returns {self.space.dim} components, but its noise has {noise.dim}.")
             # A trial draw, so that a covariance function of the wrong shape shows now.
             noise.sample(like, replace(self._seen(at), generator=torch.Generator(x.device)))
+
+    @property
+    def uses_input(self) -> bool:
+        return bool({"u", "last_u"}.intersection(self.function.wanted))
 
     def seeing(self, attacker: Filter, belief: Belief, at: Step) -> Step:
         """`at` with the attacker's covariance, if this channel's function asks for it."""
@@ -130,10 +135,8 @@ class Channel(Module):
     def require_linear(self, user: str, alternative: str, x: Tensor, at: Step) -> None:
         """Refuse a function whose tangent model differs between the probe states x."""
         tangent = self.push(FirstOrder(), x, torch.diag_embed(torch.ones_like(x)), at)
-        for matrix in (tangent.slope, tangent.noise_cov):
-            batch = matrix.reshape(-1, *matrix.shape[-2:])
-            if not torch.allclose(batch, batch[:1], rtol=1e-4, atol=1e-6 * float(batch.abs().max())):
-                raise InputError(f"{user} needs a linear {self.function.name}. Use {alternative}.")
+        if not (is_constant(tangent.slope) and is_constant(tangent.noise_cov)):
+            raise InputError(f"{user} needs a linear {self.function.name}. Use {alternative}.")
 
     def _wrapped_by_function(self, x: Tensor, value: Tensor, at: Step, state_angles: Sequence[int]) -> list[int]:
         """The angles in which the function's raw output may jump by a turn.

@@ -14,7 +14,7 @@ from torchinv.core.step import Step
 from torchinv.core.tensors import per_sample, repeat_for
 
 CONTEXT = ("k", "t", "dt", "u")
-RESERVED = (*CONTEXT, "w", "cov")
+RESERVED = (*CONTEXT, "last_u", "w", "cov")
 
 
 @dataclass(frozen=True)

@@ -33,8 +33,8 @@ class FMDemodulator(System):
         decay = math.exp(-dt / beta)
         start = Independent([Gaussian([0.0], 1.0), Uniform([0.0], math.pi)])
         thesis: dict[str, Any] = {
-            "f": _modulate,
-            "h": _receive,
+            "f": modulate,
+            "h": receive,
             "g": _act,
             "process_noise": [[message_noise * p * q for q in (1, -beta)] for p in (1, -beta)],
             "sensor_noise": 1.0,
@@ -49,12 +49,12 @@ class FMDemodulator(System):
         super().__init__(constants=constants, dt=dt, **(thesis | overrides))
 
 
-def _modulate(x: Tensor, decay: Tensor, coupling: Tensor) -> Tensor:
+def modulate(x: Tensor, decay: Tensor, coupling: Tensor) -> Tensor:
     message, phase = x.unbind(-1)
     return torch.stack([decay * message, coupling * message + phase], -1)
 
 
-def _receive(x: Tensor) -> Tensor:
+def receive(x: Tensor) -> Tensor:
     return math.sqrt(2) * torch.stack([x[..., 1].sin(), x[..., 1].cos()], -1)
 
 

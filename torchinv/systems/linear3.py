@@ -5,6 +5,9 @@ from typing import Any
 from torchinv.systems.distributions import Gaussian
 from torchinv.systems.system import System
 
+TRANSITION = [[0.1, 0.5, 0.08], [0.6, 0.01, 0.04], [0.1, 0.7, 0.05]]
+SENSOR = [[1.0, 1.0, 0.0], [0.0, 1.0, 1.0]]
+
 
 class Linear3(System):
     """Three states, two measurements and one action, all linear and Gaussian, so the I-KF is exact.
@@ -14,8 +17,8 @@ class Linear3(System):
 
     def __init__(self, **overrides: Any) -> None:
         thesis: dict[str, Any] = {
-            "f": [[0.1, 0.5, 0.08], [0.6, 0.01, 0.04], [0.1, 0.7, 0.05]],
-            "h": [[1.0, 1.0, 0.0], [0.0, 1.0, 1.0]],
+            "f": TRANSITION,
+            "h": SENSOR,
             "g": [[1.0, 1.0, 1.0]],
             "process_noise": 1.0,
             "sensor_noise": 2.0,

@@ -71,8 +71,9 @@ def simulate_attackers(
     runs, like = require_count("runs", runs), system.zeros()
     steps = system.horizon if steps is None else require_count("steps", steps)
     generator = None if seed is None else Generator(like.device).manual_seed(require_count("seed", seed, 0))
-    if u is None and system.inputs is not None:
+    if u is None and isinstance(system.inputs, Distribution):
         u = system.inputs.sample(system.zeros(runs, steps, system.input_dim), Step(0, generator=generator))
+    u = system.scheduled_inputs(runs, steps) if u is None else u
     whole = Timeline(runs, steps, system.input_dim, like, u=u, dt=dt, lengths=None)
     tracks = _draw(system, attackers, whole, generator, keep_cov)
     redrawn = 0

@@ -23,7 +23,7 @@ from torchinv.systems.non_additive import NonAdditiveChannel
 Function = Callable[..., Tensor] | Numbers
 Noise = Distribution | Numbers
 # Each function, the name of its noise, and what it alone can ask for.
-ROLES = {"f": ("process", ("w",)), "h": ("sensor", ()), "g": ("action", ("cov",))}
+ROLES = {"f": ("process", ("w", "last_u")), "h": ("sensor", ()), "g": ("action", ("cov",))}
 
 
 class System(Module):
@@ -32,23 +32,26 @@ class System(Module):
     Args:
         f, h, g: Matrices, or functions or modules from (..., n) to (..., m). After the state, a function can
             name any of `k`, `t`, `dt`, `u` and the `constants`. An `f` that names `w` takes the process noise
-            itself. A `g` that names `cov` gets the attacker's covariance. Forward filters need no `g`.
+            itself, and one that names `last_u` the previous step's input. A `g` that names `cov` gets the
+            attacker's covariance. Forward filters need no `g`.
         process_noise, sensor_noise, action_noise: Distributions, or the `cov` of a zero-mean `Gaussian`.
         prior: The attacker's belief about the state at step 0. It fixes the state's size.
         inverse_prior: The defender's belief about the attacker's estimate at step 0. By default `prior`.
         constants: Named numbers that the functions can ask for. They follow `.to()` and can be parameters.
         input_dim: The size of the known input `u`.
+        input_prior: The belief about the input at step 0, of an attacker who does not know it. By default N(0, 1).
+        inputs: Where no `u` is given: a schedule, from step numbers (steps, 1) to inputs, or a distribution for
+            simulations to draw from.
         dt: The step length where the data give none.
         substeps: If given, time is continuous: `f` is dx/dt, the process noise is per unit of time, and each
             step takes this many Runge-Kutta steps.
-        angles, sensor_angles, action_angles: The components of x, y and a that are angles in radians.
+        angles, sensor_angles, action_angles, input_angles: The components of x, y, a and u that are angles in radians.
         grid: The components' positions, which localisation needs.
 
     Only simulation uses these:
         initial: The true state at step 0, as a distribution or a vector. By default `prior`.
         initial_estimate: Moves the attacker's prior mean in each run: to a draw from this distribution, or to
             this function of the first measurement.
-        inputs: Each step's `u` is drawn from this distribution, unless it is given.
         actual_noise: Noises to draw in place of those that the filters model, under the keys "process",
             "sensor" and "action".
         horizon: The default number of steps.
@@ -68,15 +71,17 @@ class System(Module):
         inverse_prior: Distribution | None = None,
         constants: Mapping[str, Numbers] | None = None,
         input_dim: int = 0,
+        input_prior: Distribution | None = None,
+        inputs: Distribution | Callable[[Tensor], Tensor] | None = None,
         dt: float = 1.0,
         substeps: int | None = None,
         angles: Iterable[int] = (),
         sensor_angles: Iterable[int] = (),
         action_angles: Iterable[int] = (),
+        input_angles: Iterable[int] = (),
         grid: Grid | None = None,
         initial: Distribution | Numbers = None,
         initial_estimate: Distribution | Callable[..., Tensor] | None = None,
-        inputs: Distribution | None = None,
         actual_noise: Mapping[str, Noise] | None = None,
         horizon: int = 100,
         limit: float = math.inf,
@@ -84,6 +89,9 @@ class System(Module):
         super().__init__()
         self.space = Space(getattr(prior, "dim", None) or 1, angles)
         self.input_dim = require_count("input_dim", input_dim, minimum=0)
+        self.input_space, self.input_prior = Space(input_dim, input_angles), input_prior or Gaussian(0.0, 1.0)
+        if not isinstance(self.input_prior, Distribution) or self.input_prior.dim not in (None, input_dim):
+            raise InputError(f"input_prior must be a distribution with {input_dim} components.")
         self.dt = require_positive("dt", dt)
         self.substeps = None if substeps is None else require_count("substeps", substeps)
         self.horizon = require_count("horizon", horizon)
@@ -120,6 +128,16 @@ class System(Module):
             raise InputError("This system has no action. Inverse filters need one built with g and action_noise.")
         return self._action
 
+    @property
+    def feedthrough(self) -> bool:
+        """Whether the measurement depends on the input directly."""
+        return self.sensor.uses_input
+
+    def scheduled_inputs(self, runs: int, steps: int) -> Tensor | None:
+        if self.inputs is None or isinstance(self.inputs, Distribution):
+            return None
+        return self.inputs((self.zeros(steps, 1) + 1).cumsum(0)).to(self.zeros()).expand(runs, -1, -1)
+
     def checked_prior(self, name: str, prior: Distribution) -> Distribution:
         if not isinstance(prior, Distribution):
             raise InputError(f"{name} must be a distribution such as Gaussian(mean, cov), got {prior!r}.")
@@ -155,7 +173,8 @@ class System(Module):
         runs, samples = (size + (size == self.state_dim) for size in (3, 5))
         spread = torch.randn(runs, samples, self.state_dim, generator=Generator().manual_seed(0))
         x = self.prior.expectation().detach() + spread.to(self.zeros())
-        at = Step(2, u=self.zeros(runs, self.input_dim) + 1)
+        u = self.zeros(runs, self.input_dim) + 1
+        at = Step(2, u=u, last_u=u)
         return x, situated(at, cov=torch.diag_embed(torch.ones_like(x[:, 0])))
 
     def _as_state(self, state: Distribution | Numbers) -> Distribution:
@@ -196,7 +215,7 @@ class System(Module):
         asked_for = {name for module in self.modules() if isinstance(module, Equation) for name in module.wanted}
         if reserved := sorted(set(constants).intersection(RESERVED)):
             raise InputError(f"Rename the constants {reserved}: {', '.join(RESERVED)} are reserved.")
-        if "u" in asked_for and not self.input_dim:
+        if {"u", "last_u"} & asked_for and not self.input_dim:
             raise InputError("A function asks for u: give the input's size as input_dim.")
         for channel, its_angles in zip((self.dynamics, self.sensor, self._action), angles, strict=True):
             if channel is not None:

@@ -1,0 +1,2 @@
+defaults:
+  - /forward/rkhs_ekf@_here_

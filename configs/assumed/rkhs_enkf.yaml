@@ -1,0 +1,2 @@
+defaults:
+  - /forward/rkhs_enkf@_here_

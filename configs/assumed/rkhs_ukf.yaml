@@ -1,0 +1,2 @@
+defaults:
+  - /forward/rkhs_ukf@_here_

@@ -1,0 +1,2 @@
+defaults:
+  - /forward/unknown_input_ekf@_here_

@@ -1,0 +1,2 @@
+defaults:
+  - /forward/unknown_input_kf@_here_

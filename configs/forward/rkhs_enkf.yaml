@@ -1,0 +1,10 @@
+_target_: torchinv.RKHSEnKF
+members: 50
+known: [h, R]
+dictionary: {_target_: torchinv.ALD, threshold: 0.1, size: 30}
+kernel_width: 2.0
+ridge: 0.1
+initial_process_noise: 1.0
+initial_observation_noise: 1.0
+transition_bound: null
+observation_bound: null

@@ -1,0 +1,2 @@
+_target_: torchinv.UnknownInputEKF
+use_newest_input: false

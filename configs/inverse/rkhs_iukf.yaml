@@ -1,0 +1,12 @@
+_target_: torchinv.InverseRKHSUKF
+assumed: ${assumed}
+kappa: 1.0
+known: [g, R]
+use_state: true
+dictionary: {_target_: torchinv.ALD, threshold: 0.1, size: 30}
+kernel_width: 2.0
+ridge: 0.1
+initial_process_noise: 1.0
+initial_observation_noise: 1.0
+transition_bound: null
+observation_bound: null

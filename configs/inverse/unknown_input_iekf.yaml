@@ -1,0 +1,2 @@
+_target_: torchinv.InverseUnknownInputEKF
+assumed: ${assumed}

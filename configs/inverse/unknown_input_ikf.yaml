@@ -1,0 +1,2 @@
+_target_: torchinv.InverseUnknownInputKF
+assumed: ${assumed}

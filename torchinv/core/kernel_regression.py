@@ -1,0 +1,96 @@
+"""A function as a sum of Gaussian kernels, fitted online from expected statistics (thesis section 6.1.1)."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchinv.core.dictionaries import Dictionary
+from torchinv.core.errors import InputError, require_positive
+from torchinv.core.linalg import identity_like, sandwich, whitener
+from torchinv.core.module import Module, Numbers
+from torchinv.core.space import Space
+
+# Keeps a candidate's projection small where centres nearly coincide, as a sliding window's do.
+PROJECTION_RIDGE = 1e-3
+
+
+class KernelFit(NamedTuple):
+    centres: Tensor  # (*batch, L, d)
+    entered: Tensor  # (*batch), how many centres have ever entered
+    gram: Tensor  # (*batch, L, L), the sum of E[phi phi']
+    cross: Tensor  # (*batch, m, L), the sum of E[target phi']
+    coefficients: Tensor  # (*batch, m, L)
+
+
+class KernelRegression(Module):
+    """coefficients @ phi(input), with phi_l = exp(-|input - centre_l|^2 / width^2).
+
+    `ridge` is added to the summed statistics, which start singular. `bound` caps the coefficients' Frobenius norm.
+    """
+
+    width: Tensor
+
+    def __init__(
+        self, inputs: Space, outputs: int, dictionary: Dictionary, width: Numbers, ridge: float, bound: float | None
+    ) -> None:
+        super().__init__()
+        if not isinstance(dictionary, Dictionary):
+            raise InputError(f"dictionary must be ALD(...) or SlidingWindow(...), got {dictionary!r}.")
+        self.inputs, self.outputs, self.dictionary = inputs, outputs, dictionary
+        self.hold("width", width)
+        if self.width.ndim or self.width <= 0:
+            raise InputError(f"kernel_width must be a positive number, got {width!r}.")
+        self.ridge = require_positive("ridge", ridge)
+        self.bound = None if bound is None else require_positive("A bound on the coefficients", bound)
+
+    def init(self, batch: tuple[int, ...]) -> KernelFit:
+        size = self.dictionary.size
+        shapes = (size, self.inputs.dim), (), (size, size), (self.outputs, size), (self.outputs, size)
+        return KernelFit(*(self.zeros(*batch, *shape) for shape in shapes))
+
+    def features(self, fit: KernelFit, inputs: Tensor) -> Tensor:
+        """phi (*batch, ..., L) for `inputs` (*batch, ..., d). Unused slots give zero."""
+        gaps = inputs.reshape(*fit.entered.shape, -1, 1, self.inputs.dim) - fit.centres.unsqueeze(-3)
+        if self.inputs.angles:  # chords, which keep the kernel smooth and positive definite on a circle
+            is_angle = gaps.new_tensor([index in self.inputs.angles for index in range(self.inputs.dim)])
+            gaps = torch.lerp(gaps, 2 * (gaps / 2).sin(), is_angle)
+        kernels = torch.exp(-gaps.square().sum(-1) / self.width.square()) * self._used(fit).unsqueeze(-2)
+        return kernels.reshape(*inputs.shape[:-1], -1)
+
+    def forward(self, fit: KernelFit, inputs: Tensor) -> Tensor:
+        features = self.features(fit, inputs).reshape(*fit.entered.shape, -1, self.dictionary.size)
+        return (features @ fit.coefficients.mT).reshape(*inputs.shape[:-1], self.outputs)
+
+    def offer(self, fit: KernelFit, candidate: Tensor) -> KernelFit:
+        """Let the dictionary admit `candidate` (*batch, d), into a free slot or that of the oldest centre.
+
+        The centre that leaves takes its statistics with it. The new one's are those of its projection on the old
+        centres. Zeros would claim that its kernel had been zero at every earlier state.
+        """
+        between = self.features(fit, fit.centres) * self._used(fit).unsqueeze(-1)
+        overlap = self.features(fit, candidate)
+        projection = torch.linalg.solve_ex(between + PROJECTION_RIDGE * identity_like(between), overlap.unsqueeze(-1))
+        weights = projection.result.squeeze(-1)
+        admitted = self.dictionary.admits(fit.entered, 1 - (weights * overlap).sum(-1))
+        slot = (self._slots(fit) == (fit.entered % self.dictionary.size).unsqueeze(-1)) & admitted.unsqueeze(-1)
+        basis = torch.where(slot.unsqueeze(-1), weights.unsqueeze(-2), identity_like(between))
+        centres = torch.where(slot.unsqueeze(-1), candidate.unsqueeze(-2), fit.centres)
+        return KernelFit(
+            centres, fit.entered + admitted, sandwich(basis, fit.gram), fit.cross @ basis.mT, fit.coefficients
+        )
+
+    def absorb(self, fit: KernelFit, gram: Tensor, cross: Tensor) -> KernelFit:
+        """The M-step, after adding one step's E[phi phi'] and E[target phi']."""
+        gram, cross = fit.gram + gram, fit.cross + cross
+        coefficients = whitener(gram.double() + self.ridge * identity_like(gram)).divide(cross.double()).to(cross)
+        if self.bound is not None:
+            size = coefficients.square().sum((-2, -1), keepdim=True).clamp_min(self.bound**2).sqrt()
+            coefficients = coefficients * (self.bound / size)
+        return fit._replace(gram=gram, cross=cross, coefficients=coefficients)
+
+    def _slots(self, fit: KernelFit) -> Tensor:
+        return torch.arange(self.dictionary.size, device=fit.entered.device)
+
+    def _used(self, fit: KernelFit) -> Tensor:
+        return self._slots(fit) < fit.entered.unsqueeze(-1)

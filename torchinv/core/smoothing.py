@@ -1,0 +1,109 @@
+"""One filtering step that also smooths the previous state, which is the E-step of online EM."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Generator, Tensor
+from torch.nn.functional import pad
+
+from torchinv.core import kalman
+from torchinv.core.ensemble import Ensemble, EnsembleUpdate, Forecast, ensemble_estimate
+from torchinv.core.estimate import Estimate
+from torchinv.core.kalman import GaussianBelief
+from torchinv.core.linalg import block_diagonal, identity_like, sandwich
+from torchinv.core.module import Module
+from torchinv.core.space import Space
+from torchinv.core.tensors import draw_gaussian
+from torchinv.core.transforms import Function, Transform
+
+
+class Noisy(NamedTuple):
+    function: Function
+    noise_cov: Tensor
+
+
+class Smoothed(NamedTuple):
+    """The result of a step. z is the new state, then the previous one."""
+
+    belief: Any  # about the new state
+    prediction: Tensor  # of the observation, before it was seen
+    z: Tensor  # the posterior mean
+    second_moment: Callable[[Function, int], Tensor]  # E[v v'] for v = function(z), given v's size
+
+
+class Smoother(Module, ABC):
+    def __init__(self, space: Space, observed_space: Space) -> None:
+        super().__init__()
+        self.space, self.observed_space = space, observed_space
+        self.pair = Space.joined(space, space)
+
+    @abstractmethod
+    def step(self, belief: Any, f: Noisy, h: Noisy, observation: Tensor, generator: Generator | None) -> Smoothed: ...
+
+    @abstractmethod
+    def estimate(self, belief: Any) -> Estimate: ...
+
+    @abstractmethod
+    def shift(self, belief: Any, offset: Tensor) -> Any: ...
+
+
+class GaussianSmoother(Smoother):
+    def __init__(self, space: Space, observed_space: Space, transform: Transform) -> None:
+        super().__init__(space, observed_space)
+        self.transform = transform
+        transform.evaluations(space.dim)
+
+    def step(
+        self, belief: GaussianBelief, f: Noisy, h: Noisy, observation: Tensor, generator: Generator | None
+    ) -> Smoothed:
+        dim = self.space.dim
+        moved = self.transform(f.function, belief.mean, belief.cov, self.space).plus_noise(f.noise_cov)
+        both = torch.cat([moved.slope, identity_like(moved.slope).expand_as(moved.slope)], -2)
+        cov = sandwich(both, belief.cov) + block_diagonal(moved.noise_cov, belief.cov.new_zeros(dim, dim))
+        pair = GaussianBelief(torch.cat([moved.value, belief.mean], -1), cov, belief.log_likelihood)
+        sensor = self.transform(h.function, moved.value, cov[..., :dim, :dim], self.observed_space)
+        sensor = sensor._replace(slope=pad(sensor.slope, (0, dim))).plus_noise(h.noise_cov)
+        z = kalman.condition(pair, sensor, observation, (self.pair, self.observed_space)).belief
+
+        def second_moment(function: Function, size: int) -> Tensor:
+            model = self.transform(function, z.mean, z.cov, Space(size))
+            return model.value.unsqueeze(-1) * model.value.unsqueeze(-2) + model.output_cov(z.cov)
+
+        new = GaussianBelief(z.mean[..., :dim], z.cov[..., :dim, :dim], z.log_likelihood)
+        return Smoothed(new, sensor.value, z.mean, second_moment)
+
+    def estimate(self, belief: GaussianBelief) -> Estimate:
+        return Estimate(*belief)
+
+    def shift(self, belief: GaussianBelief, offset: Tensor) -> GaussianBelief:
+        return belief._replace(mean=self.space.wrap(belief.mean + offset))
+
+
+class EnsembleSmoother(Smoother):
+    def __init__(self, space: Space, observed_space: Space, members: int) -> None:
+        super().__init__(space, observed_space)
+        self.members, self.update = members, EnsembleUpdate((self.pair, observed_space), members)
+
+    def step(self, belief: Ensemble, f: Noisy, h: Noisy, observation: Tensor, generator: Generator | None) -> Smoothed:
+        def noise(values: Tensor, cov: Tensor) -> Tensor:
+            return draw_gaussian(torch.zeros_like(values[..., 0, :]), cov, self.members, generator)
+
+        moved = f.function(belief.members) + noise(belief.members, f.noise_cov)
+        values, pairs = h.function(moved), torch.cat([moved, belief.members], -1)
+        shifts, log_density = self.update(pairs, Forecast(values, noise(values, h.noise_cov), h.noise_cov), observation)
+        pairs = self.pair.wrap(pairs + shifts)
+
+        def second_moment(function: Function, size: int) -> Tensor:
+            outputs = function(pairs)
+            return outputs.mT @ outputs / self.members
+
+        new = Ensemble(pairs[..., : self.space.dim], belief.log_likelihood + log_density)
+        return Smoothed(new, self.observed_space.mean(values), self.pair.mean(pairs), second_moment)
+
+    def estimate(self, belief: Ensemble) -> Estimate:
+        return ensemble_estimate(belief.members, self.space, belief.log_likelihood)
+
+    def shift(self, belief: Ensemble, offset: Tensor) -> Ensemble:
+        return belief._replace(members=self.space.wrap(belief.members + offset.unsqueeze(-2)))
