@@ -12,7 +12,7 @@ import hydra
 from omegaconf import OmegaConf
 
 from reproduction.claims import Judge
-from reproduction.page import Section, page
+from reproduction.page import Section, assemble, introduction, render, sections_of, tally
 from torchinv import DivergenceError, InputError
 from torchinv.cli.error_figure import write_error_figure
 from torchinv.cli.evaluate import compare
@@ -45,15 +45,22 @@ def main(arguments: list[str] | None = None) -> None:
         parser.error(f"unknown experiments {sorted(unknown)}. Choose from: {', '.join(EXPERIMENTS)}")
     folder = options.output or Path("outputs/reproduction")
     overrides = [f"seed={options.seed}", *(QUICK if options.quick else [])]
-    sections = []
+    page, opening = folder / "reproduction.md", introduction(options.seed, options.quick)
+    earlier = page.read_text("utf-8") if options.names and page.exists() else ""
+    if earlier and not earlier.startswith(opening + "\n|"):
+        parser.error(
+            f"{page} comes from another seed, mode or machine. Rerun all experiments, or choose another --output."
+        )
+    sections = sections_of(earlier)
     with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
         for name in options.names or EXPERIMENTS:
             start = time.perf_counter()
-            sections.append(reproduce(name, overrides, folder))
-            print(f"{name}: {sections[-1].tally} ({time.perf_counter() - start:.0f} s)", flush=True)
-            with atomic(folder / "reproduction.md") as temporary:
-                temporary.write_text(page(sections, options.seed, options.quick), encoding="utf-8")
-    print(f"Wrote {folder / 'reproduction.md'}")
+            sections[name] = render(reproduce(name, overrides, folder))
+            verdicts = "{} held, {} not held, {} too close to call".format(*tally(sections[name]))
+            print(f"{name}: {verdicts} ({time.perf_counter() - start:.0f} s)", flush=True)
+            with atomic(page) as temporary:
+                temporary.write_text(assemble(opening, sections), encoding="utf-8")
+    print(f"Wrote {page}")
 
 
 if __name__ == "__main__":

@@ -27,6 +27,11 @@ def test_quick_mode_judges_every_claim(tmp_path):
     reproduce.main(["--quick", "--output", str(tmp_path)])
     assert judged(tmp_path / "reproduction.md") == claims()
     assert sorted(figure.stem for figure in (tmp_path / "figures").iterdir()) == reproduce.EXPERIMENTS
+    before = (tmp_path / "reproduction.md").read_text("utf-8")
+    reproduce.main(["thesis_4_1_linear", "--quick", "--output", str(tmp_path)])
+    assert (tmp_path / "reproduction.md").read_text("utf-8") == before
+    with pytest.raises(SystemExit):
+        reproduce.main(["thesis_4_1_linear", "--output", str(tmp_path)])
 
 
 def test_the_page_in_the_docs_has_every_claim():

@@ -4,8 +4,21 @@ defaults:
 
 title: "FM demodulator, no feed-through (4.3.2)"
 about: >
-  The input flips from pi/4 to -pi/4 after step 50. The inverse filter starts at zero, where the thesis starts it at
-  the true state. The forward bound takes the input as known.
+  The input flips from pi/4 to -pi/4 after step 50. The thesis starts the inverse filter at the true state. We start
+  it at another draw from the same distribution, which is as far from the attacker's start. The forward bound takes
+  the input as known.
+
+# Every filter draws its own starting mean.
+start:
+  _target_: torchinv.Independent
+  parts:
+    - {_target_: torchinv.Gaussian, mean: 0.0, cov: 1.0}
+    - {_target_: torchinv.Uniform, mean: 0.0, scale: 3.141592653589793}
+
+system:
+  initial_estimate: null
+  prior: {_target_: torchinv.RandomStart, means: "${start}", cov: 10.0}
+  inverse_prior: {_target_: torchinv.RandomStart, means: "${start}", cov: 15.0}
 
 dtype: float64
 

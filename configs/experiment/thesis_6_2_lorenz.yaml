@@ -5,7 +5,10 @@ defaults:
 title: "Lorenz-63, RKHS filters (6.3.2)"
 about: >
   The RKHS attacker knows nothing either. As in the thesis, the inverse RKHS filters know nothing and do not use x,
-  so their state has no fixed meaning, and their RMSE says little about what they have learned.
+  so their state has no fixed meaning, and their RMSE says little about what they have learned. Here the
+  observations are far smaller than the thesis's first guess at their noise, so the RKHS filters hardly move. The
+  error of one against the other is only the distance between their starts, and the claims that rest on it hold for
+  no better reason.
 
 data:
   test_runs: 50

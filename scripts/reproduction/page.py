@@ -1,7 +1,7 @@
 """Writes the reproduction page."""
 
 import os
-from collections import Counter
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -15,7 +15,8 @@ INTRODUCTION = """\
 
 This page reruns the numerical experiments of chapters 3 to 7 of Himali Singh's thesis, and tests what the
 text says about each. `python scripts/reproduce.py --output docs` writes it from `configs/experiment/thesis_*.yaml`.
-`--quick` only checks that everything runs. `torchinv evaluate experiment=NAME` runs one experiment.
+That takes about 15 minutes. Naming experiments reruns only their sections, and `--quick` only checks that
+everything runs. `torchinv evaluate experiment=NAME` prints one experiment's full tables.
 
 All filters of an experiment see the same runs, here from seed {seed}. No setting was tuned to a claim. The thesis
 has no public code, so a claim that does not hold may also reflect one of our [departures](departures.md), or a
@@ -42,26 +43,33 @@ class Section(NamedTuple):
     contests: Mapping[str, Contest]
     findings: list[Finding]
 
-    @property
-    def counts(self) -> list[int]:
-        counts = Counter(finding.verdict for finding in self.findings)
-        return [counts[verdict] for verdict in (HELD, NOT_HELD, TOO_CLOSE)]
 
-    @property
-    def tally(self) -> str:
-        return "{} held, {} not held, {} too close to call".format(*self.counts)
+def tally(text: str) -> list[int]:
+    """How many claims of a section's text held, did not hold, and were too close to call."""
+    return [text.count(f"| **{verdict}** |") for verdict in (HELD, NOT_HELD, TOO_CLOSE)]
 
 
-def page(sections: list[Section], seed: int, quick: bool) -> str:
+def introduction(seed: int, quick: bool) -> str:
     warning = "\n**Quick mode: these runs are far too few for the verdicts to mean anything.**\n" if quick else ""
-    rows = [[section.config["title"], *map(str, section.counts)] for section in sections]
-    totals = ["All", *(str(sum(column)) for column in zip(*(section.counts for section in sections), strict=True))]
-    overview = _table(["Experiment", "Held", "Not held", "Too close to call"], [*rows, totals])
-    introduction = INTRODUCTION.format(seed=seed, cores=os.cpu_count()) + warning
-    return "\n".join([introduction, overview, *map(_section, sections)])
+    return INTRODUCTION.format(seed=seed, cores=os.cpu_count()) + warning
 
 
-def _section(section: Section) -> str:
+def sections_of(page: str) -> dict[str, str]:
+    """The text of each experiment in a page, so that rerunning one keeps the others."""
+    texts = re.split(r"\n(?=## )", page)[1:]
+    return {text.split("`experiment=")[1].split("`")[0]: text for text in texts}
+
+
+def assemble(opening: str, sections: Mapping[str, str]) -> str:
+    texts = [sections[name] for name in sorted(sections)]
+    rows = [[text.splitlines()[0].removeprefix("## "), *map(str, tally(text))] for text in texts]
+    totals = ["All", *map(str, tally("".join(texts)))]
+    return "\n".join(
+        [opening, _table(["Experiment", "Held", "Not held", "Too close to call"], [*rows, totals]), *texts]
+    )
+
+
+def render(section: Section) -> str:
     contests, config = section.contests, section.config
     first = next(iter(contests.values()))
     runs, steps, _ = first.data.x.shape
