@@ -27,7 +27,7 @@ QUICK = ["data.test_runs=6", "data.steps=6"]
 def reproduce(name: str, overrides: list[str], folder: Path) -> Section:
     config: Any = OmegaConf.to_container(hydra.compose("evaluate", [f"experiment={name}", *overrides]), resolve=True)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Redrew")  # the page reports the count
+        warnings.filterwarnings("ignore", "Redrew|No inverse bound")  # the page shows both
         contests, _ = compare(Settings(config, []))
     write_error_figure(folder / "figures" / f"{name}.png", contests)
     judge = Judge(contests)

@@ -5,8 +5,9 @@ defaults:
 title: "FM demodulator with feed-through (4.3.2)"
 about: >
   The input flips from pi/4 to -pi/4 after step 50. The thesis starts the inverse filter at the true state. We start
-  it at another draw from the same distribution, which is as far from the attacker's start. The forward bound takes
-  the input as known.
+  it at another draw from the same distribution, which is as far from the attacker's start. The measurement cannot
+  tell the phase from the input, so the attacker puts all of it into the input and never corrects its state. These
+  verdicts therefore say little. The forward bound takes the input as known.
 
 # Every filter draws its own starting mean.
 start:

@@ -5,7 +5,8 @@ defaults:
 title: "FM demodulator, sigma-point filters (5.3.1)"
 about: >
   As in the thesis, the I-UKF assumes kappa = 2 against a UKF with kappa = 1, and the I-QKF assumes order 5 against
-  a QKF of order 3. The sigma points of the phase span several turns, so results depend on how angles are averaged.
+  a QKF of order 3. The sigma points of the phase span several turns, so results depend on how angles are averaged,
+  and those attackers are too non-linear for an inverse bound.
 
 # Every filter, and every component of a Gaussian sum, draws its own starting mean.
 start:

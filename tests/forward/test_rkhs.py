@@ -141,3 +141,30 @@ def test_the_inverse_learns_an_attacker_from_x(make):
 def test_refusals(make, message):
     with pytest.raises(ti.InputError, match=message):
         make(random_walk())
+
+
+@torch.no_grad()
+def test_a_sliding_window_does_not_decay_on_a_long_run():
+    system = bouncing().float()
+    y = ti.simulate(system, ti.EnKF(system, 3), 4, 3000, seed=0).y
+    prediction = ti.RKHSUKF(system, dictionary=ti.SlidingWindow(15))(y).prediction
+    assert rmse(prediction[:, -500:], y[:, -500:]) < 1.1 * rmse(prediction[:, 300:800], y[:, 300:800])
+
+
+def test_an_uncertain_angle_is_not_folded():
+    system = random_walk(angles=[0], sensor_angles=[0], prior=ti.Gaussian([0.0], 10.0))
+    y = torch.ones(1, 1, 1)
+    assert_close(ti.RKHSUKF(system)(y).mean, ti.KF(system)(y).mean)
+
+
+def test_a_sensor_that_starts_late_is_learned_from_its_own_rows():
+    system = random_walk(
+        f=lambda x, k: 0.5 * x + 1.5 * (0.7 * k).cos(),
+        h=lambda x: x.sin().repeat_interleave(2, -1),
+        process_noise=0.05,
+        sensor_noise=0.05,
+    )
+    y, module = ti.simulate(system, ti.EKF(system), RUNS, 400, seed=0).y, ti.RKHSUKF(system, known=["f", "Q"])
+    y[:, :200, 1] = torch.nan
+    learned = module.model(beliefs_at(module, y, [400])[0], GRID, ti.Step(1))["h"]
+    assert rmse(learned[..., 1:], GRID.sin()) < 0.1

@@ -121,7 +121,7 @@ def test_without_a_measurement_the_input_is_held_and_its_prior_widens_the_state(
     system = random_walk(f=lambda x, u: x + 2 * u, input_dim=1, input_prior=ti.Gaussian(3.0, 5.0))
     out = ti.UnknownInputKF(system)(double([[[torch.nan]]]))
     assert_close(torch.cat([out.mean, out.input_mean], -1), [6.0, 3.0])
-    assert_close(out.cov, 1 + 1 + 4 * 5)
+    assert_close(out.cov, 1 + 1 + 4 * (5 + 5))  # the first guess at the input, and one change of it
 
 
 @BOTH
@@ -162,3 +162,21 @@ def test_fm_with_input(feedthrough):
 def test_refusals(make, message):
     with pytest.raises(ti.InputError, match=message):
         ti.UnknownInputKF(make())
+
+
+def test_a_gap_carries_the_inputs_error_into_the_state():
+    system = random_walk(f=lambda x, u: x + u, sensor_noise=10.0, input_dim=1, input_prior=ti.Gaussian(0.0, 1e-9))
+    data = ti.simulate(system, ti.UnknownInputKF(system), 5000, 10, seed=0, u=torch.full((5000, 10, 1), 3.0))
+    data.y[:, 6:] = torch.nan
+    out = ti.UnknownInputKF(system)(data.y)
+    assert_close(anees(out.mean, out.cov, data.x, per_step=True)[5:], 1.0, atol=0.07)
+
+
+def test_float32_keeps_two_sensors_apart_under_a_wide_prior():
+    system = random_walk(f=lambda x, u: x + u, h=[[1.0], [1.0]], input_dim=1, prior=ti.Gaussian([0.0], 1e7)).float()
+    assert_close(ti.UnknownInputKF(system)(torch.tensor([[[1.0, 2.0]]])).mean, 1.5, atol=1e-3)
+
+
+def test_a_rank_that_is_only_rounding_is_refused():
+    with pytest.raises(ti.InputError, match="it is 0"):
+        ti.UnknownInputKF(ti.systems.Linear3Input(h=[[0.1, 0.6, 0.7]], input_matrix=[[1.0], [1.0], [-1.0]]))

@@ -16,6 +16,7 @@ from torchinv.systems.trajectories import Trajectories
 from torchinv.training.scoring import Scorecard, Scorer, is_labelled
 
 GUESS = "xhat = x"
+IMPLAUSIBLE_BOUND = 10
 
 
 @dataclass(frozen=True)
@@ -47,9 +48,15 @@ def forward_bound(attacker: ForwardFilter, data: Trajectories, scorer: Scorer) -
 
 
 def inverse_bound(attacker: ForwardFilter, data: Trajectories, scorer: Scorer) -> dict[str, Tensor]:
-    if not isinstance(attacker, KalmanTypeFilter):
+    if not isinstance(attacker, KalmanTypeFilter) or data.xhat is None:
         return {}
-    return _bound("inverse", inverse_rcrlb, attacker.system, attacker, data, components=scorer.components)
+    bound = _bound("inverse", inverse_rcrlb, attacker.system, attacker, data, components=scorer.components)
+    guess = scorer.against(data.x, None, data.xhat, data.lengths).scores["rmse"]
+    # Past the prior's transient, no true bound can lie far above an error that xhat = x achieves.
+    if bound and bound["inverse"].median() > IMPLAUSIBLE_BOUND * guess:
+        warnings.warn("No inverse bound is shown: the attacker's step is too non-linear for it.", stacklevel=1)
+        return {}
+    return bound
 
 
 def _bound(name: str, compute: Callable[..., Tensor], *arguments: Any, **options: Any) -> dict[str, Tensor]:

@@ -11,15 +11,15 @@ from torchinv.core.linalg import identity_like, sandwich, whitener
 from torchinv.core.module import Module, Numbers
 from torchinv.core.space import Space
 
-# Keeps a candidate's projection small where centres nearly coincide, as a sliding window's do.
-PROJECTION_RIDGE = 1e-3
+# A sliding window projects its whole past at every step, so any more ridge than this adds up to a bias.
+PROJECTION_RIDGE = 1e-8
 
 
 class KernelFit(NamedTuple):
     centres: Tensor  # (*batch, L, d)
     entered: Tensor  # (*batch), how many centres have ever entered
-    gram: Tensor  # (*batch, L, L), the sum of E[phi phi']
-    cross: Tensor  # (*batch, m, L), the sum of E[target phi']
+    gram: Tensor  # (*batch, m, L, L), float64: the sum of E[phi phi'] over the steps that observed each output
+    cross: Tensor  # (*batch, m, L), float64: the sum of E[target phi']
     coefficients: Tensor  # (*batch, m, L)
 
 
@@ -46,8 +46,10 @@ class KernelRegression(Module):
 
     def init(self, batch: tuple[int, ...]) -> KernelFit:
         size = self.dictionary.size
-        shapes = (size, self.inputs.dim), (), (size, size), (self.outputs, size), (self.outputs, size)
-        return KernelFit(*(self.zeros(*batch, *shape) for shape in shapes))
+        coefficients = self.zeros(*batch, self.outputs, size)
+        gram = self.zeros(*coefficients.shape, size).double()
+        centres = self.zeros(*batch, size, self.inputs.dim)
+        return KernelFit(centres, self.zeros(*batch), gram, coefficients.double(), coefficients)
 
     def features(self, fit: KernelFit, inputs: Tensor) -> Tensor:
         """phi (*batch, ..., L) for `inputs` (*batch, ..., d). Unused slots give zero."""
@@ -68,8 +70,9 @@ class KernelRegression(Module):
         The centre that leaves takes its statistics with it. The new one's are those of its projection on the old
         centres. Zeros would claim that its kernel had been zero at every earlier state.
         """
-        between = self.features(fit, fit.centres) * self._used(fit).unsqueeze(-1)
-        overlap = self.features(fit, candidate)
+        precise = fit._replace(centres=fit.centres.double())
+        between = self.features(precise, precise.centres) * self._used(fit).unsqueeze(-1)
+        overlap = self.features(precise, candidate.double())
         projection = torch.linalg.solve_ex(between + PROJECTION_RIDGE * identity_like(between), overlap.unsqueeze(-1))
         weights = projection.result.squeeze(-1)
         admitted = self.dictionary.admits(fit.entered, 1 - (weights * overlap).sum(-1))
@@ -77,13 +80,19 @@ class KernelRegression(Module):
         basis = torch.where(slot.unsqueeze(-1), weights.unsqueeze(-2), identity_like(between))
         centres = torch.where(slot.unsqueeze(-1), candidate.unsqueeze(-2), fit.centres)
         return KernelFit(
-            centres, fit.entered + admitted, sandwich(basis, fit.gram), fit.cross @ basis.mT, fit.coefficients
+            centres,
+            fit.entered + admitted,
+            sandwich(basis.unsqueeze(-3), fit.gram),
+            fit.cross @ basis.mT,
+            fit.coefficients,
         )
 
-    def absorb(self, fit: KernelFit, gram: Tensor, cross: Tensor) -> KernelFit:
-        """The M-step, after adding one step's E[phi phi'] and E[target phi']."""
-        gram, cross = fit.gram + gram, fit.cross + cross
-        coefficients = whitener(gram.double() + self.ridge * identity_like(gram)).divide(cross.double()).to(cross)
+    def absorb(self, fit: KernelFit, gram: Tensor, cross: Tensor, observed: Tensor) -> KernelFit:
+        """The M-step, after adding one step's E[phi phi'] and E[target phi'] for the `observed` outputs."""
+        rows = observed.unsqueeze(-1)
+        gram, cross = fit.gram + rows.unsqueeze(-1) * gram.unsqueeze(-3), fit.cross + rows * cross
+        solved = whitener(gram + self.ridge * identity_like(gram)).divide(cross.unsqueeze(-2))
+        coefficients = solved.squeeze(-2).to(fit.coefficients)
         if self.bound is not None:
             size = coefficients.square().sum((-2, -1), keepdim=True).clamp_min(self.bound**2).sqrt()
             coefficients = coefficients * (self.bound / size)

@@ -22,6 +22,7 @@ from torchinv.core.transforms import Function, Transform
 class Noisy(NamedTuple):
     function: Function
     noise_cov: Tensor
+    raw_space: Space  # only the angles that the function itself wraps
 
 
 class Smoothed(NamedTuple):
@@ -59,11 +60,11 @@ class GaussianSmoother(Smoother):
         self, belief: GaussianBelief, f: Noisy, h: Noisy, observation: Tensor, generator: Generator | None
     ) -> Smoothed:
         dim = self.space.dim
-        moved = self.transform(f.function, belief.mean, belief.cov, self.space).plus_noise(f.noise_cov)
+        moved = self.transform(f.function, belief.mean, belief.cov, f.raw_space).plus_noise(f.noise_cov)
         both = torch.cat([moved.slope, identity_like(moved.slope).expand_as(moved.slope)], -2)
         cov = sandwich(both, belief.cov) + block_diagonal(moved.noise_cov, belief.cov.new_zeros(dim, dim))
         pair = GaussianBelief(torch.cat([moved.value, belief.mean], -1), cov, belief.log_likelihood)
-        sensor = self.transform(h.function, moved.value, cov[..., :dim, :dim], self.observed_space)
+        sensor = self.transform(h.function, moved.value, cov[..., :dim, :dim], h.raw_space)
         sensor = sensor._replace(slope=pad(sensor.slope, (0, dim))).plus_noise(h.noise_cov)
         z = kalman.condition(pair, sensor, observation, (self.pair, self.observed_space)).belief
 
@@ -72,7 +73,7 @@ class GaussianSmoother(Smoother):
             return model.value.unsqueeze(-1) * model.value.unsqueeze(-2) + model.output_cov(z.cov)
 
         new = GaussianBelief(z.mean[..., :dim], z.cov[..., :dim, :dim], z.log_likelihood)
-        return Smoothed(new, sensor.value, z.mean, second_moment)
+        return Smoothed(new, self.observed_space.wrap(sensor.value), z.mean, second_moment)
 
     def estimate(self, belief: GaussianBelief) -> Estimate:
         return Estimate(*belief)

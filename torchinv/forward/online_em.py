@@ -15,7 +15,7 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.filter import require_batch
 from torchinv.core.kalman import GaussianBelief
 from torchinv.core.kernel_regression import KernelFit, KernelRegression
-from torchinv.core.linalg import identity_like, sandwich
+from torchinv.core.linalg import identity_like, sandwich, whitener
 from torchinv.core.module import Module, Numbers
 from torchinv.core.smoothing import EnsembleSmoother, Noisy, Smoothed, Smoother
 from torchinv.core.space import Space
@@ -66,15 +66,15 @@ class Unknown(Module):
             value: Tensor = baseline(x) + self.regression(learned.fit, _beside(x, given))
             return value
 
-        return Noisy(function, self.channel.noise_cov(given, at) if learned.noise_cov is None else learned.noise_cov)
+        noise_cov = self.channel.noise_cov(given, at) if learned.noise_cov is None else learned.noise_cov
+        return Noisy(
+            function, noise_cov, self.channel.raw_space if self.regression is None else Space(self.channel.space.dim)
+        )
 
     def refit(
         self, learned: Learned, smoothed: Smoothed, source: slice, error: Function, given: Tensor, observed: Tensor
     ) -> Learned:
-        """One EM step. `source` picks the equation's input from z, and `error(z)` is its residual.
-
-        The residual is zero where `observed` is False, so that the model stands in for the missing value.
-        """
+        """One EM step. `source` picks the equation's input from z, and `error(z)` is its residual."""
         regression, old, dim = self.regression, learned.fit, self.channel.space.dim
         if regression is None or old is None:
             if learned.noise_cov is None:
@@ -88,12 +88,14 @@ class Unknown(Module):
                 return torch.cat([regression.features(offered, inputs), regression(old, inputs) + error(z)], -1)
 
             moment = smoothed.second_moment(features_and_target, size + dim)
-            fit = regression.absorb(offered, moment[..., :size, :size], moment[..., size:, :size])
+            fit = regression.absorb(offered, moment[..., :size, :size], moment[..., size:, :size], observed)
             identity = identity_like(moment[..., size:, size:]).expand(*moment.shape[:-2], -1, -1)
             residual_cov = sandwich(torch.cat([-fit.coefficients, identity], -1), moment)
         noise_cov, steps = learned.noise_cov, learned.steps + 1
         if noise_cov is not None:
-            residual_cov = residual_cov + noise_cov * (~observed.unsqueeze(-1) & ~observed.unsqueeze(-2))
+            # A missing residual counts with its mean and covariance given the observed ones.
+            fill = whitener(noise_cov, observed).divide(noise_cov)
+            residual_cov = sandwich(fill, residual_cov) + sandwich(identity_like(fill) - fill, noise_cov)
             noise_cov = noise_cov + (residual_cov - noise_cov) / (steps + INITIAL_NOISE_STEPS)[..., None, None]
         return Learned(fit, noise_cov, steps)
 
@@ -142,7 +144,8 @@ class OnlineEM(Module):
                 raise InputError(f"The initial {names[1]} has {noise.dim} components, expected {channel.space.dim}.")
             return Unknown(channel, None if names[0] in known else regression, None if names[1] in known else noise)
 
-        drivers = [system.input_space] + [system.space] * anchored
+        self.delayed = "last_u" in system.dynamics.function.wanted
+        drivers = [system.input_space] * (1 + self.delayed) + [system.space] * anchored
         self.transition = unknown(system.dynamics, "fQ", drivers, initial_process_noise, transition_bound)
         seen = [system.input_space] * sensor.uses_input
         self.observation = unknown(sensor, "hR", seen, initial_observation_noise, observation_bound)
@@ -191,7 +194,11 @@ class OnlineEM(Module):
             return x if anchor is None else repeat_for(anchor, x)
 
         def direct(x: Tensor) -> Tensor:
-            return pad(x, (0, observed_dim - dim)) * self.sensor_starts_direct
+            x = pad(x, (0, observed_dim - dim))
+            # Periodic kernels could not cancel the jump of an angle that is observed as a plain number.
+            jumps = set(self.system.space.angles) - set(self.observation.channel.space.angles)
+            smooth = torch.lerp(x, x.sin(), x.new_tensor([index in jumps for index in range(observed_dim)]))
+            return smooth * self.sensor_starts_direct
 
         return (
             self.transition.current(belief.transition, stay, drivers, at),
@@ -203,13 +210,18 @@ class OnlineEM(Module):
 
     def _given(self, belief: RKHSBelief, anchor: Tensor | None, at: Step) -> tuple[Tensor, Tensor]:
         """The kernels' inputs beside the state, for the transition and for the observation."""
-        nothing = belief.prediction[..., :0]
-        if self.system.input_dim and at.u is None:
-            raise InputError("The system has a known input: pass Step(k, u=...).")
-        u = nothing if at.u is None else repeat_for(at.u.to(nothing), belief.prediction)
-        return torch.cat(
-            [u, nothing if anchor is None else anchor], -1
-        ), u if self.observation.channel.uses_input else nothing
+
+        def each_run(name: str, wanted: object) -> Tensor:
+            if not wanted:
+                return belief.prediction[..., :0]
+            if getattr(at, name) is None:
+                raise InputError(f"The system has a known input: pass Step(k, {name}=...).")
+            return repeat_for(getattr(at, name).to(belief.prediction), belief.prediction)
+
+        drivers = [each_run("u", self.system.input_dim), each_run("last_u", self.delayed)]
+        return torch.cat(drivers if anchor is None else [*drivers, anchor], -1), each_run(
+            "u", self.observation.channel.uses_input
+        )
 
 
 def checked_known(known: Collection[str], allowed: tuple[str, ...]) -> set[str]:

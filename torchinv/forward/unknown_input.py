@@ -15,10 +15,9 @@ from torch.nn.functional import pad
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, batch_axes, require_batch
-from torchinv.core.kalman import GaussianBelief, observed_part
+from torchinv.core.kalman import Conditioned, GaussianBelief, condition, observed_part
 from torchinv.core.linalg import (
     LOG_2PI,
-    block_diagonal,
     diagonal,
     identity_like,
     is_constant,
@@ -28,6 +27,7 @@ from torchinv.core.linalg import (
 )
 from torchinv.core.space import Space
 from torchinv.core.step import Step
+from torchinv.core.tensors import select, tree_map
 from torchinv.core.transforms import Affine, FirstOrder, stacked, value_and_jacobian
 from torchinv.forward.gaussian import HeldStep, KalmanTypeFilter
 from torchinv.systems.channel import Channel
@@ -42,7 +42,12 @@ class Tangents(NamedTuple):
     carried: Tensor  # (n, n + p): f's slope in x and in last_u
     driven: Tensor  # (n, p): B, f's slope in this step's u
     sensor: Affine  # h, with its slope H in x
-    reach: Tensor  # (m, p): G = H B + D
+    direct: Tensor  # (m, p): D, h's slope in u
+
+    @property
+    def reach(self) -> Tensor:
+        """G = H B + D."""
+        return self.sensor.slope @ self.driven + self.direct
 
 
 class UnknownInputEKF(KalmanTypeFilter):
@@ -66,14 +71,7 @@ class UnknownInputEKF(KalmanTypeFilter):
         if type(system.dynamics) is not Channel:
             raise InputError(f"{name} needs discrete time and additive process noise.")
         self.use_newest_input = use_newest_input
-        with torch.no_grad():
-            rank = int(torch.linalg.matrix_rank(self._probed().reach).max())
-        if rank < system.input_dim:
-            condition = "D" if system.feedthrough else "H B"
-            raise InputError(
-                f"{name} needs rank({condition}) = {system.input_dim}, the size of the input, but it is {rank}. "
-                "Each component of u must show in the measurement of its own step."
-            )
+        self._require_rank()
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> GaussianBelief:
         mean, cov = self.system.moments(self.prior, batch_axes(runs), generator)
@@ -93,35 +91,12 @@ class UnknownInputEKF(KalmanTypeFilter):
         require_batch(belief.log_likelihood, y)
         dim, space = self.space.dim, self.system.sensor.space
         model = self._tangents(belief.mean, at)
-        noise_cov = self.system.dynamics.noise_cov(model.state, self._with_input(belief.mean, at))
-        cov = sandwich(model.carried, belief.cov) + noise_cov
-        innovation, observed = space.residual(y, model.sensor.value)
-        sensor = observed_part(model.sensor, observed)
-        reach = torch.where(observed.unsqueeze(-1), model.reach, 0.0)
-
-        white = whitener(sensor.output_cov(cov), observed)
-        information = white.divide(reach.mT) @ reach
-        undetermined = (diagonal(whitener(information).factor) == 0).any(-1).to(cov)
-        change_prior = whitener(self._input_cov())
-        posterior = whitener(information + undetermined[..., None, None] * change_prior.precision)
-        input_gain = posterior.precision @ white.divide(reach.mT)
-        kalman_gain = white.divide(cov @ sensor.slope.mT)
-        state_gain = kalman_gain + (model.driven - kalman_gain @ reach) @ input_gain
-        gain = torch.cat([state_gain, input_gain], -2)
-
-        # The error of (x, u) is linear in the prediction's error, the input's change and the sensor noise.
-        before = block_diagonal(cov, undetermined[..., None, None] * self._input_cov())
-        effect = identity_like(before) + pad(model.driven, (dim, 0, 0, self.input_dim))
-        seen = torch.cat([sensor.slope.expand(*reach.shape[:-1], -1), reach], -1)
-        cov = sandwich(effect - gain @ seen, before) + sandwich(gain, sensor.noise_cov)
-
-        # The innovation's density with the input's change integrated out.
-        change = matvec(input_gain, innovation)
-        log_density = white.log_prob(innovation - matvec(reach, change)) + undetermined * change_prior.log_prob(change)
-        log_density = log_density + self.input_dim * LOG_2PI - posterior.log_normaliser
-        if not self.use_newest_input:
-            newest = (model.driven - kalman_gain @ sensor.slope @ model.driven) @ input_gain
-            gain = gain - pad(newest, (0, 0, 0, self.input_dim))
+        process_cov = self.system.dynamics.noise_cov(model.state, self._with_input(belief.mean, at))
+        predicted = belief._replace(mean=torch.cat([model.state, belief.mean[..., dim:]], -1))
+        result, gain, undetermined = self._fit_input(predicted, model, process_cov, y)
+        if undetermined.any():
+            walked = self._walk_input(predicted, model, process_cov, y)
+            result, gain = select(undetermined, walked.belief, result), select(undetermined, walked.gain, gain)
 
         def held(z: Tensor, y: Tensor) -> Tensor:
             guessed = self._with_input(z, at)
@@ -129,8 +104,61 @@ class UnknownInputEKF(KalmanTypeFilter):
             residual, _ = space.residual(y, self.system.sensor.expected(state, guessed))
             return torch.cat([state, z[..., dim:]], -1) + matvec(gain, residual)
 
-        mean = torch.cat([model.state, belief.mean[..., dim:]], -1) + matvec(gain, innovation)
-        return GaussianBelief(self._vector_space.wrap(mean), cov, belief.log_likelihood + log_density), held
+        return result, held
+
+    def _fit_input(
+        self, predicted: GaussianBelief, model: Tangents, process_cov: Tensor, y: Tensor
+    ) -> tuple[GaussianBelief, Tensor, Tensor]:
+        """The update under a flat prior, its gain, and the runs whose measurement does not determine the input.
+
+        `predicted` has the predicted mean and the last covariance. Like the Kalman update, this needs float64.
+        """
+        innovation, observed = self.system.sensor.space.residual(y, model.sensor.value)
+        sensor = tree_map(Tensor.double, observed_part(model.sensor, observed))
+        reach, driven = torch.where(observed.unsqueeze(-1), model.reach, 0.0).double(), model.driven.double()
+        cov = sandwich(model.carried.double(), predicted.cov.double()) + process_cov
+
+        white = whitener(sensor.output_cov(cov), observed)
+        information = whitener(white.divide(reach.mT) @ reach)
+        input_gain = information.precision @ white.divide(reach.mT)
+        kalman_gain = white.divide(cov @ sensor.slope.mT)
+        gain = torch.cat([kalman_gain + (driven - kalman_gain @ reach) @ input_gain, input_gain], -2)
+        below = (0, 0, 0, self.input_dim)
+        cov = sandwich(pad(identity_like(cov), below) - gain @ sensor.slope, cov) + sandwich(gain, sensor.noise_cov)
+
+        # The innovation's density with the input's change integrated out.
+        unexplained = innovation - matvec(reach @ input_gain, innovation)
+        log_density = white.log_prob(unexplained) + self.input_dim * LOG_2PI - information.log_normaliser
+        if not self.use_newest_input:
+            gain = gain - pad((driven - kalman_gain @ sensor.slope @ driven) @ input_gain, below)
+        gain, cov, log_density = (value.to(innovation) for value in (gain, cov, log_density))
+        mean = self._vector_space.wrap(predicted.mean + matvec(gain, innovation))
+        undetermined = (diagonal(information.factor) == 0).any(-1)
+        return GaussianBelief(mean, cov, predicted.log_likelihood + log_density), gain, undetermined
+
+    def _walk_input(self, predicted: GaussianBelief, model: Tangents, process_cov: Tensor, y: Tensor) -> Conditioned:
+        """A plain Kalman step on (x, u), in which u takes a step of a random walk."""
+        dim, size = self.space.dim, self.input_dim
+        change = torch.cat([model.driven, identity_like(model.driven).expand(*model.driven.shape[:-2], -1, -1)], -2)
+        slope = pad(model.carried, (0, 0, 0, size)) + pad(change, (dim, 0))
+        cov = sandwich(slope, predicted.cov) + sandwich(change, self._input_cov()) + pad(process_cov, (0, size) * 2)
+        sensor = model.sensor._replace(slope=torch.cat([model.sensor.slope, model.direct], -1))
+        return condition(predicted._replace(cov=cov), sensor, y, (self._vector_space, self.system.sensor.space))
+
+    @torch.no_grad()
+    def _require_rank(self) -> None:
+        model, name = self._probed(), type(self).__name__
+        if not self.system.feedthrough and "u" not in self.system.dynamics.function.wanted:
+            raise InputError(f"Without feed-through, {name} needs an f that asks for u, the input of its own row.")
+        # Against the size of its terms, since terms that cancel leave rounding and not zero.
+        rounding = 1e-5 * float((model.sensor.slope.abs() @ model.driven.abs() + model.direct.abs()).max())
+        rank = int(torch.linalg.matrix_rank(model.reach, atol=rounding).max())
+        if rank < self.input_dim:
+            matrix = "H B" if not self.system.feedthrough else "H B + D" if model.driven.any() else "D"
+            raise InputError(
+                f"{name} needs rank({matrix}) = {self.input_dim}, the size of the input, but it is {rank}. "
+                "Each component of u must show in the measurement of its own step."
+            )
 
     def _tangents(self, z: Tensor, at: Step) -> Tangents:
         dim, size, system = self.space.dim, self.input_dim, self.system
@@ -146,7 +174,7 @@ class UnknownInputEKF(KalmanTypeFilter):
         value, h_slope = value_and_jacobian(h, torch.cat([state, z[..., dim:]], -1))
         carried, driven = f_slope.split([dim + size, size], -1)
         sensor = Affine(value, h_slope[..., :dim], system.sensor.noise_cov(state, self._with_input(z, at)))
-        return Tangents(state, carried, driven, sensor, sensor.slope @ driven + h_slope[..., dim:])
+        return Tangents(state, carried, driven, sensor, h_slope[..., dim:])
 
     def _probed(self) -> Tangents:
         x, at = self.system.probe()

@@ -64,7 +64,8 @@ class Channel(Module):
 
     @property
     def uses_input(self) -> bool:
-        return bool({"u", "last_u"}.intersection(self.function.wanted))
+        equations = [module for module in self.modules() if isinstance(module, Equation)]
+        return any(name in ("u", "last_u") for equation in equations for name in equation.wanted)
 
     def seeing(self, attacker: Filter, belief: Belief, at: Step) -> Step:
         """`at` with the attacker's covariance, if this channel's function asks for it."""
