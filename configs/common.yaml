@@ -22,8 +22,11 @@ optimizer:
   lr: 2.0e-2
   weight_decay: 0.01
 
-# These stand here, and not in data/, so that a large system's config can lower them.
 data:
+  labelled_runs: null  # hide the labels of all training runs but this many
+  labelled_share: 0.0  # at least this share of each batch has labels
+  symmetries: []  # such as [{x0: -x0, a0: -a0}]: swaps and sign changes that turn a run into another possible run
+  # These stand here, and not in data/, so that a large system's config can lower them.
   train_runs: 10000
   val_runs: 300
   test_runs: 1000

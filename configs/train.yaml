@@ -5,6 +5,20 @@ defaults:
 
 output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
 
+learn: null  # numbers of a known model to fit: a list of names, or a mapping from names to starting values
+truncate: null  # cut gradients through time after every so many steps
+monitor: loss  # picks best.ckpt: the validation loss, one of its terms, or null for the latest
+calibrate: null  # a level such as 0.9: rescale std, so that such intervals hold on the validation runs
+
+# A first stage that trains the parts on their own. The trainer's limits apply to each stage.
+pretrain:
+  steps: 0
+  batch_size: 64
+  lr: 1.0e-2
+  loss: {components: 1.0, readout: 0.0}
+  monitor: loss
+  resampler_steps: 500  # for resampler=transformer, whatever the steps above
+
 # CPU threads while fitting. A step is thousands of small operations, which gain nothing from a second thread,
 # and slow down badly if it has to wait for a core. null leaves the choice to torch, which suits large networks.
 threads: 1

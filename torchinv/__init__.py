@@ -32,11 +32,13 @@ from torchinv.inverse.rkhs import InverseRKHSEKF, InverseRKHSEnKF, InverseRKHSUK
 from torchinv.inverse.sigma_point import InverseCKF, InverseCQKF, InverseQKF, InverseUKF
 from torchinv.inverse.unknown_input import InverseUnknownInputEKF, InverseUnknownInputKF
 from torchinv.learned.ensemble import DifferentiableInverseEnKF
+from torchinv.learned.gru import InverseGRU
 from torchinv.learned.particle import DifferentiableInversePF
 from torchinv.systems.complex import ComplexGaussian, ComplexSystem
 from torchinv.systems.composite import Independent, Mixture, RandomStart
 from torchinv.systems.distributions import Gaussian
 from torchinv.systems.grid import Grid
+from torchinv.systems.learnable import learnable, learned_values
 from torchinv.systems.non_gaussian import Laplace, StudentT, Uniform
 from torchinv.systems.simulation import simulate
 from torchinv.systems.system import System
@@ -82,6 +84,7 @@ __all__ = [
     "InverseEnKF",
     "InverseFilter",
     "InverseGPF",
+    "InverseGRU",
     "InverseGSEKF",
     "InverseGSPF",
     "InverseKF",
@@ -111,7 +114,9 @@ __all__ = [
     "Uniform",
     "UnknownInputEKF",
     "UnknownInputKF",
+    "learnable",
     "learned",
+    "learned_values",
     "load",
     "metrics",
     "read_logs",

@@ -20,3 +20,4 @@ columns:
   a: null
   xhat: null
   u: null
+  y: null

@@ -4,6 +4,10 @@ members: 100
 training_members: 16
 latent_dim: 3
 memory_dim: 64
+remember_actions: true
+remember_changes: false
+readout: false
+measurement_dim: null  # the size of y with proposal=joint, and otherwise 0
 proposal: ${proposal}
 observation: ${observation}
 angles: []

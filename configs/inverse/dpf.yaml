@@ -4,6 +4,10 @@ particles: 100
 training_particles: 16
 latent_dim: 3
 memory_dim: 64
+remember_actions: true
+remember_changes: false
+readout: false
+measurement_dim: null  # the size of y with proposal=joint, and otherwise 0
 proposal: ${proposal}
 observation: ${observation}
 resampler: ${resampler}

@@ -2,3 +2,6 @@
 mse: 0.0
 state_nll: 1.0
 action_nll: 0.0
+measurement_mse: 0.0
+components: 0.0
+readout: 0.0

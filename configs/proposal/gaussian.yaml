@@ -2,3 +2,4 @@ _target_: torchinv.learned.GaussianProposal
 _partial_: true
 width: 64
 depth: 2
+guided: false

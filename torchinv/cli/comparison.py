@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchinv.core.errors import InputError
-from torchinv.core.filter import InverseFilter
+from torchinv.core.filter import Filter
 from torchinv.forward.base import ForwardFilter
 from torchinv.forward.gaussian import KalmanTypeFilter
 from torchinv.metrics import inverse_rcrlb, rcrlb
@@ -36,7 +36,7 @@ def label(module: nn.Module) -> str:
     return type(module).__name__ + ("" if assumed is None else f" assuming {type(assumed).__name__}")
 
 
-def contest(defenders: Mapping[str, InverseFilter], data: Trajectories, scorer: Scorer, seed: int) -> Contest:
+def contest(defenders: Mapping[str, Filter], data: Trajectories, scorer: Scorer, seed: int) -> Contest:
     guess = (
         scorer.against(data.x, None, data.xhat, data.lengths) if data.xhat is not None and is_labelled(data) else None
     )

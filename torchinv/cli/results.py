@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -20,7 +21,9 @@ def _rows(contest: Contest) -> dict[str, dict[str, float]]:
     return {name: card.scores for name, card in cards.items()}
 
 
-def write_metrics(folder: Path, contests: Mapping[str, Contest]) -> dict[str, Any]:
+def write_metrics(
+    folder: Path, contests: Mapping[str, Contest], extra: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
     """The top level sums up the first defender against the first attacker. "attackers" holds every result."""
     attackers = {
         name: {
@@ -33,7 +36,7 @@ def write_metrics(folder: Path, contests: Mapping[str, Contest]) -> dict[str, An
     first = next(iter(contests.values()))
     main, card = next(iter(first.defenders.items()))
     sizes = {"runs": len(first.data), "redrawn": first.data.redrawn}
-    metrics = {"filter": main, **card.scores, **sizes, "filters": _rows(first), "attackers": attackers}
+    metrics = {"filter": main, **card.scores, **sizes, **(extra or {}), "filters": _rows(first), "attackers": attackers}
     with atomic(folder / "metrics.json") as temporary:
         temporary.write_text(json.dumps(metrics, indent=2) + "\n")
     return metrics
@@ -46,6 +49,11 @@ def print_tables(contests: Mapping[str, Contest]) -> None:
         console.print(_table(contest))
     if any(contest.guess for contest in contests.values()):
         console.print("RMSE ± standard error (share of the guess xhat = x). An NCI above 0 is overconfident.")
+
+
+def print_learned(values: Mapping[str, Any]) -> None:
+    for name, value in values.items():
+        print(f"Learned {name}: {np.array2string(np.array(value), precision=4)}")
 
 
 def _table(contest: Contest) -> Table:

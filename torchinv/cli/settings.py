@@ -9,9 +9,9 @@ from typing import Any
 import torch
 
 from torchinv.core.errors import InputError, require_count
-from torchinv.core.filter import InverseFilter
+from torchinv.core.filter import Filter, InverseFilter
 from torchinv.data.columns import Columns
-from torchinv.training.building import as_dtype, build_inverse, call, needs_system
+from torchinv.training.building import as_dtype, build_filter, call, needs_system
 from torchinv.training.checkpoint import read_checkpoint
 
 INHERITED = ("system", "forward", "inverse", "data", "seed", "dtype")
@@ -53,14 +53,19 @@ def inverse_filter(settings: Settings) -> tuple[InverseFilter, Settings]:
     With a checkpoint, those are the training run's, apart from what the command line sets.
     """
     if settings["checkpoint"] is None:
+        if not settings["inverse"]:
+            raise InputError("inverse=none is for training a forward filter. Choose an inverse filter.")
+        if (settings["inverse"].get("resampler") or {}).get("dim", 0) is None:
+            raise InputError("This resampler must be trained first. Run torchinv train, then give checkpoint=.")
         if not needs_system(settings["inverse"]):
             raise InputError("A learned filter must be trained first. Run torchinv train, then give checkpoint=.")
         if not settings["system"]:
             raise InputError("Give checkpoint=FILE for a trained filter, or system= for a known model.")
-        return build_inverse(settings.config).eval(), settings
+        return _inverse(build_filter(settings.config | {"learn": None}).eval()), settings
 
     checkpoint = read_checkpoint(settings.path("checkpoint"))
     config = deepcopy(settings.config | {key: checkpoint.config[key] for key in INHERITED})
+    config["learn"] = checkpoint.config.get("learn")
     for key in settings.typed:
         *parents, leaf = path = key.split(".")
         if path[0] in FIXED_BY_WEIGHTS and parents[:1] != ["inverse"]:
@@ -73,7 +78,15 @@ def inverse_filter(settings: Settings) -> tuple[InverseFilter, Settings]:
             except (KeyError, TypeError) as error:
                 raise InputError(f"The checkpoint's config has no setting {key}.") from error
     trust = settings["trust"] is True
-    return checkpoint._replace(config=config).rebuild(trust), Settings(config, settings.typed, trust)
+    return _inverse(checkpoint._replace(config=config).rebuild(trust)), Settings(config, settings.typed, trust)
+
+
+def _inverse(module: Filter) -> InverseFilter:
+    if not isinstance(module, InverseFilter):
+        raise InputError(
+            f"The checkpoint holds the forward filter {type(module).__name__}. Use it through torchinv.load."
+        )
+    return module
 
 
 def _lookup(config: dict[str, Any], path: list[str]) -> Any:

@@ -3,115 +3,121 @@
 import logging
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import torch
 from lightning import seed_everything
 
 from torchinv.cli.comparison import contest, label
 from torchinv.cli.outputs import output_folder, write_config
-from torchinv.cli.results import print_tables, write_metrics
+from torchinv.cli.results import print_learned, print_tables, write_metrics
 from torchinv.cli.settings import Settings
-from torchinv.cli.sources import configured_system, logged_splits, require_fit, simulated, split_plan
+from torchinv.cli.sources import configured_system, require_fit
+from torchinv.cli.training_data import draws_measurement, symmetries, training_splits
 from torchinv.core.errors import InputError
-from torchinv.core.filter import InverseFilter
-from torchinv.data.logs import read_logs
-from torchinv.data.windows import Splits, splits_by_run
+from torchinv.core.filter import Filter, InverseFilter
 from torchinv.learned.base import LearnedFilter
+from torchinv.systems.learnable import learned_values
 from torchinv.systems.system import System
 from torchinv.systems.trajectories import Trajectories
-from torchinv.training.building import build, build_inverse, call, needs_system
-from torchinv.training.checkpoint import load
-from torchinv.training.data_module import RunsDataModule
-from torchinv.training.fitting import build_trainer, cpu_threads
-from torchinv.training.losses import Loss, error_scale
-from torchinv.training.scoring import Scorer, is_labelled, run_filter
-from torchinv.training.task import FilterTask, tracked
+from torchinv.training.building import build, build_filter, needs_system
+from torchinv.training.scoring import Scorer, run_filter
+from torchinv.training.stages import Training, follows_a_system
+from torchinv.training.task import tracked
 
 
 def run(settings: Settings) -> None:
     _quieten_lightning()
-    if needs_system(settings["inverse"]):
-        raise InputError(
-            "A known-model filter has nothing to train. Score it with torchinv evaluate, or choose "
-            "inverse=dpf or inverse=denkf."
-        )
-    folder = output_folder(settings)
-    system, loss = configured_system(settings), call(Loss, settings["loss"], "loss")
-    splits, whole_runs = _load(settings)
-    _check_labels(loss, splits)
-    settings = _completed(settings, splits.train, system)
+    folder, system = output_folder(settings), configured_system(settings)
+    is_learned = bool(settings["inverse"]) and not needs_system(settings["inverse"])
+    if not is_learned:
+        _require_parameters(build_filter(_with_resampler_size(settings.config, system and system.state_dim)))
+    splits, whole_runs = training_splits(settings, system)
+    settings = _completed(settings, splits.train, system, is_learned)
 
     seed_everything(settings.seed, verbose=False)
-    inverse = build_inverse(settings.config)
-    if isinstance(inverse, LearnedFilter):
-        inverse.fit_scaling(splits.train)
+    module = build_filter(settings.config)
+    if isinstance(module, LearnedFilter):
+        module.fit_scaling(splits.train)
     # Whatever can be wrong with the final table should show now, and not after the training.
-    scorer = Scorer(inverse.space, settings["data"])
-    baselines = _baselines(settings, system, splits.test) if system and whole_runs else []
-    task = FilterTask(inverse, loss, scorer, error_scale(splits.train, inverse.space), settings.config)
-    data = RunsDataModule(splits, *(settings["data"][key] for key in ("window", "batch_size", "batches_per_epoch")))
-    trainer = build_trainer(settings.config, folder)
+    scorer = Scorer(module.space, settings["data"])
+    baselines = _baselines(settings, system, splits.test) if system and whole_runs and settings["inverse"] else []
+    training = Training(module, settings.config, splits, symmetries(settings, splits.train), folder, scorer)
+    _point_out_pitfalls(settings, module, training, whole_runs)
 
     write_config(folder, settings.config)
     sizes = ", ".join(f"{len(runs)} {name}" for name, runs in splits._asdict().items())
-    print(
-        f"Training {type(inverse).__name__} ({sizes} runs). Watch it with: tensorboard --logdir {folder}",
-        flush=True,
-    )
-    with cpu_threads(settings["threads"]):
-        trainer.fit(task, data)
-    if "val/loss" not in trainer.callback_metrics:
-        raise InputError("Training ended before any validation, so nothing was saved. Check the trainer settings.")
+    print(f"Training {type(module).__name__} ({sizes} runs). Watch it with: tensorboard --logdir {folder}", flush=True)
+    trainer = training.run()
 
-    defenders = {label(module): module for module in (load(folder / "best.ckpt", trust=True), *baselines)}
+    name = label(module) + ("" if is_learned else ", trained")
+    result = contest(
+        {name: module.eval()} | {label(other): other for other in baselines}, splits.test, scorer, settings.seed
+    )
     attacker = "logged" if settings["data"]["path"] else settings["forward"]["_target_"].rpartition(".")[2]
-    contests = {attacker: contest(defenders, splits.test, scorer, settings.seed)}
-    write_metrics(folder, contests)
+    contests = {attacker: result if settings["inverse"] else replace(result, guess=None)}
+    learned = {name: value.tolist() for name, value in learned_values(module).items()}
+    write_metrics(folder, contests, {"learned": learned} if learned else {})
     print_tables(contests)
+    print_learned(learned)
     for logger in trainer.loggers:
-        scores = tracked(contests[attacker].defenders[label(inverse)].scores)
+        scores = tracked(result.defenders[name].scores)
         logger.log_metrics({f"test/{name}": value for name, value in scores.items()}, trainer.global_step)
         logger.finalize("success")
     print(f"Saved best.ckpt, last.ckpt and metrics.json in {folder}")
 
 
-def _load(settings: Settings) -> tuple[Splits, bool]:
-    """The splits, and whether they hold whole runs."""
-    columns = replace(settings.columns, y=[])
-    if settings["data"]["path"] is None:
-        return Splits(*(simulated(settings, *split_plan(settings, name)) for name in Splits._fields)), True
-    data = read_logs(settings.path("data.path"), columns)
-    return logged_splits(settings, data), splits_by_run(data)
+def _require_parameters(module: Filter) -> None:
+    if not list(module.parameters()):
+        raise InputError(
+            f"{type(module).__name__} has nothing to train. Name what it should learn, as in 'learn=[sensor_noise]', "
+            "score it with torchinv evaluate, or choose inverse=dpf or inverse=denkf."
+        )
 
 
-def _check_labels(loss: Loss, splits: Splits) -> None:
-    if not loss.needs_labels:
+def _point_out_pitfalls(settings: Settings, module: Filter, training: Training, whole_runs: bool) -> None:
+    if follows_a_system(module):
+        if "data.window" in settings.typed:
+            raise InputError(
+                "A filter with a known model trains on whole runs. Use truncate= in place of data.window=."
+            )
+        if not whole_runs:
+            warnings.warn(
+                "The validation and test parts begin within a run, but the model starts at step 0.", stacklevel=1
+            )
+    elif not training.last.task.loss.needs_labels and not training.first:
         warnings.warn(
             "With the action loss alone, a learned filter predicts actions, but nothing ties its estimate to xhat.",
             stacklevel=1,
         )
-    for name in ("train", "val"):
-        if loss.needs_labels and not is_labelled(getattr(splits, name)):
-            raise InputError(
-                f"The loss needs labels, and the {name} runs have none. Name their columns in data.columns.xhat "
-                "(xhat0, xhat1, ... by default), or use loss=action."
-            )
 
 
-def _completed(settings: Settings, data: Trajectories, system: System | None) -> Settings:
+def _completed(settings: Settings, data: Trajectories, system: System | None, is_learned: bool) -> Settings:
     """Add what was read off the data, so that a checkpoint can rebuild the filter without them."""
-    inverse = settings["inverse"] | {
-        "state_dim": data.x.shape[-1],
-        "action_dim": data.a.shape[-1],
-        "input_dim": 0 if data.u is None else data.u.shape[-1],
-    }
-    if system:
-        require_fit(system, (inverse["state_dim"], inverse["action_dim"], inverse["input_dim"]), "the logs")
-        for key, space in {"angles": system.space, "action_angles": system.action.space}.items():
-            inverse[key] = inverse.get(key) or list(space.angles)
+    sizes = {"state_dim": data.x.shape[-1], "action_dim": data.a.shape[-1]}
+    sizes["input_dim"] = 0 if data.u is None else data.u.shape[-1]
+    inverse, particle_dim = settings["inverse"], sizes["state_dim"]
+    if system and inverse:
+        require_fit(system, (sizes["state_dim"], sizes["action_dim"], sizes["input_dim"]), "the logs")
+    if is_learned:
+        inverse = inverse | sizes
+        if system:
+            for key, space in {"angles": system.space, "action_angles": system.action.space}.items():
+                inverse[key] = inverse.get(key) or list(space.angles)
+        if inverse.get("measurement_dim", 0) is None:
+            known = data.y.shape[-1] if data.y is not None else system.sensor.space.dim if system else 0
+            inverse["measurement_dim"] = known if draws_measurement(inverse) else 0
+        particle_dim += sum(n for key in ("measurement_dim", "latent_dim") if isinstance(n := inverse.get(key), int))
     path = settings["data"]["path"] and str(settings.path("data.path").resolve())
-    data_config = settings["data"] | {"path": path}
-    return replace(settings, config=settings.config | {"inverse": inverse, "data": data_config})
+    config = settings.config | {"inverse": inverse, "data": settings["data"] | {"path": path}}
+    return replace(settings, config=_with_resampler_size(config, particle_dim))
+
+
+def _with_resampler_size(config: dict[str, Any], dim: int | None) -> dict[str, Any]:
+    resampler = config["inverse"].get("resampler") or {}
+    if resampler.get("dim", 0) is not None:
+        return config
+    return config | {"inverse": config["inverse"] | {"resampler": resampler | {"dim": dim}}}
 
 
 def _baselines(settings: Settings, system: System, test: Trajectories) -> list[InverseFilter]:

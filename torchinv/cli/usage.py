@@ -17,18 +17,23 @@ Estimate what an attacker's tracking filter believes, from your own state x and 
 
 COMMANDS = {
     "train": """\
-Train a learned inverse filter, then compare it with the known-model filters on the test runs.
+Train a learned filter (dpf, denkf, gru) or fit a known model, then score it on the test runs.
 
   torchinv train system=growth forward=enkf inverse=dpf resampler=soft output_dir=DIR
   torchinv train inverse=denkf trainer.max_epochs=30
   torchinv train data.path=runs.csv 'data.columns.x=[px,py]'
-  torchinv train experiment=nanobench data.path=FOLDER
+  torchinv train experiment=nanobench_best data.path=FOLDER
+  torchinv train system=linear3 forward=kf inverse=ikf loss=action 'learn={sensor_noise:10}'
 
   output_dir=DIR         gets best.ckpt, last.ckpt, metrics.json, config.yaml and tensorboard/
   data.path=PATH         train on a log or a folder of logs, not on simulated runs
   data.window=N          rows in a training window
   trainer.max_epochs=N   an epoch is data.batches_per_epoch batches
   optimizer.lr=RATE      peak learning rate
+  pretrain.steps=N       first train the parts on their own, which is much faster
+  learn=[NAMES]          numbers of a known model to fit; with inverse=none, those of the forward filter
+  calibrate=0.9          rescale std, so that such intervals hold on the validation runs
+  truncate=N             cut gradients through time after every N steps
   threads=N              CPU threads while fitting; 1 by default, which suits small networks""",
     "evaluate": """\
 Score inverse filters against attackers, all on the same runs.
@@ -97,8 +102,7 @@ GROUPS_SHOWN = {
 def command_help(command: str, configs: Path) -> str:
     lines = [f"usage: torchinv {command} [key=value ...]", "", COMMANDS[command], SHARED, "", "Choices:"]
     for group in GROUPS_SHOWN[command]:
-        pattern = "d*.yaml" if (command, group) == ("train", "inverse") else "*.yaml"  # only these have weights
-        choices = ", ".join(sorted(file.stem for file in (configs / group).glob(pattern)))
+        choices = ", ".join(sorted(file.stem for file in (configs / group).glob("*.yaml")))
         lines += [
             f"  {group + '=':<13}{GROUPS[group]}",
             fill(choices, 100, initial_indent=" " * 15, subsequent_indent=" " * 15),

@@ -1,5 +1,6 @@
 """The ensemble Kalman update, shared by the forward, inverse and learned ensemble filters."""
 
+import math
 from typing import Any, NamedTuple
 
 import torch
@@ -40,7 +41,9 @@ def centred(members: Tensor) -> Tensor:
 
 def ensemble_estimate(points: Tensor, space: Space, log_likelihood: Tensor) -> Estimate:
     mean, offsets = space.centre(points)
-    return Estimate(mean, symmetrise(sample_cov(offsets, offsets)), log_likelihood)
+    cov = symmetrise(sample_cov(offsets, offsets))
+    log_weights = points.new_full((), -math.log(points.shape[-2])).expand(points.shape[:-1])
+    return Estimate(mean, cov, log_likelihood, particles=points, log_weights=log_weights)
 
 
 class EnsembleUpdate(Module):
@@ -116,7 +119,7 @@ class EnsembleUpdate(Module):
             shifts = shifts - spread @ _square_root_gain(cross, white, whitener(noise_cov, observed)).to(points).mT
         else:
             shifts = shifts - (spread + (forecast.noise if self.sampled_gain else centred(forecast.noise))) @ gain.mT
-        if self.inflation != 1:
+        if isinstance(self.inflation, Tensor) or self.inflation != 1:
             growth = (self.inflation - 1) * observed.any(-1).to(points)[..., None, None]
             shifts = shifts + growth * (offsets + centred(shifts))
         return shifts, nominal.to(points).log_prob(innovation)

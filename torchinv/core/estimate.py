@@ -20,6 +20,9 @@ class Estimate:
         pseudo_cov: E[e e^T] of a complex estimate, whose `cov` is E[e e^H]. None for a real one.
         input_mean, input_cov: (runs, steps, p) and (runs, steps, p, p), the estimate of an unknown input.
         prediction: (runs, steps, m), an RKHS filter's forecast of each observation, made before it was seen.
+        measurement_mean: (runs, steps, m), a learned filter's estimate of the attacker's measurement y.
+        particles, log_weights: (runs, steps, N, n) and (runs, steps, N), the particles or ensemble members. Over
+            whole sequences they are kept only with `keep_particles=True`.
     """
 
     mean: Tensor
@@ -30,6 +33,9 @@ class Estimate:
     input_mean: Tensor | None = None
     input_cov: Tensor | None = None
     prediction: Tensor | None = None
+    measurement_mean: Tensor | None = None
+    particles: Tensor | None = None
+    log_weights: Tensor | None = None
 
     @property
     def std(self) -> Tensor:
@@ -44,4 +50,5 @@ class Estimate:
     def as_complex(self) -> "Estimate":
         """This estimate of a `ComplexSystem`'s state, with each pair of components as one complex number."""
         cov, pseudo_cov = complex_covariances(self.cov)
-        return replace(self, mean=to_complex(self.mean), cov=cov, pseudo_cov=pseudo_cov)
+        particles = None if self.particles is None else to_complex(self.particles)
+        return replace(self, mean=to_complex(self.mean), cov=cov, pseudo_cov=pseudo_cov, particles=particles)

@@ -3,6 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -41,10 +42,26 @@ def _in_kind(estimate: Estimate, given: Numbers) -> Estimate:
     return estimate.as_complex() if "complex" in str(getattr(given, "dtype", "")) else estimate
 
 
+@dataclass(frozen=True)
+class Options:
+    """How to run a filter over whole sequences. `AbstractForwardFilter.forward` describes them."""
+
+    generator: Generator | None = None
+    truncate: int | None = None
+    keep_particles: bool = False
+
+    def __post_init__(self) -> None:
+        if self.truncate is not None:
+            require_count("truncate", self.truncate)
+        if not isinstance(self.generator, Generator | None):
+            raise InputError(f"generator must be like torch.Generator().manual_seed(0), got {self.generator!r}.")
+
+
 class Filter(Module, ABC):
     """`init`, `step` and `estimate` over an immutable belief. A filter keeps no state between calls."""
 
     step: Callable[..., Belief]
+    has_likelihood = True  # False if `log_likelihood` is only a score, with no meaning as a density
 
     def __init__(self, space: Space, input_dim: int) -> None:
         super().__init__()
@@ -68,22 +85,25 @@ class Filter(Module, ABC):
         u = self._default_inputs(runs, steps) if u is None else u
         return Timeline(runs, steps, self.input_dim, sequence, u=u, dt=dt, lengths=lengths)
 
-    def _drive(
-        self, sequences: list[Tensor], timeline: Timeline, generator: Generator | None, truncate: int | None
-    ) -> Estimate:
+    def _drive(self, sequences: list[Tensor], timeline: Timeline, options: Options) -> Estimate:
+        result = self._sweep(sequences, timeline, options)
+        self._report_divergence(~result.finite)
+        return result
+
+    def _steps(self, sequences: list[Tensor], timeline: Timeline, options: Options) -> Iterable[Step]:
+        """The context of each row. A filter can add to it whatever is faster to compute for all rows at once."""
+        return timeline.steps(options.generator)
+
+    def _sweep(self, sequences: list[Tensor], timeline: Timeline, options: Options) -> Estimate:
         """Step through the rows of `sequences`. A run that has ended keeps its last belief."""
-        if truncate is not None:
-            require_count("truncate", truncate)
-        if not isinstance(generator, Generator | None):
-            raise InputError(f"generator must be like torch.Generator().manual_seed(0), got {generator!r}.")
-        belief = self.init(timeline.shape[:1], generator)
+        belief = self.init(timeline.shape[:1], options.generator)
         estimates = []
         log_likelihood_before_cut: Tensor | float = 0.0
-        for at, *row in zip(timeline.steps(generator), *(s.unbind(1) for s in sequences), strict=True):
+        for at, *row in zip(self._steps(sequences, timeline, options), *(s.unbind(1) for s in sequences), strict=True):
             stepped = self.step(belief, *row, at)
             belief = stepped if timeline.active is None else select(timeline.active[:, at.k - 1], stepped, belief)
-            estimates.append(self.estimate(belief))
-            if truncate and at.k % truncate == 0 and at.k < timeline.shape[1]:
+            estimates.append(self._kept(self.estimate(belief), options))
+            if options.truncate and at.k % options.truncate == 0 and at.k < timeline.shape[1]:
                 # Cutting the belief also cuts its running log-likelihood, whose gradient is still wanted.
                 so_far = estimates[-1].log_likelihood
                 log_likelihood_before_cut = log_likelihood_before_cut + (so_far - so_far.detach())
@@ -92,9 +112,14 @@ class Filter(Module, ABC):
             name for name, value in vars(estimates[0]).items() if value is not None and name != "log_likelihood"
         ]
         stacked = {name: torch.stack([getattr(estimate, name) for estimate in estimates], 1) for name in per_step}
-        result = Estimate(log_likelihood=estimates[-1].log_likelihood + log_likelihood_before_cut, **stacked)
-        self._report_divergence(~result.finite)
-        return result
+        return Estimate(log_likelihood=estimates[-1].log_likelihood + log_likelihood_before_cut, **stacked)
+
+    def _kept(self, estimate: Estimate, options: Options) -> Estimate:
+        if not options.keep_particles:
+            return replace(estimate, particles=None, log_weights=None)
+        if estimate.particles is None:
+            raise InputError(f"{type(self).__name__} has no particles to keep.")
+        return estimate
 
     def _report_divergence(self, diverged: Tensor) -> None:
         runs = diverged.any(1).nonzero().flatten().tolist()
@@ -132,6 +157,7 @@ class AbstractForwardFilter(Filter):
         lengths: Tensor | None = None,
         generator: Generator | None = None,
         truncate: int | None = None,
+        keep_particles: bool = False,
     ) -> Estimate:
         """Filter whole sequences.
 
@@ -142,10 +168,12 @@ class AbstractForwardFilter(Filter):
             lengths: Rows in each run, (runs,). Later rows are ignored, and repeat the last estimate.
             generator: Source of randomness, in place of torch's global one.
             truncate: Stop gradients from flowing back through time after every so many steps.
+            keep_particles: Return each step's particles or ensemble members, and their weights.
         """
         measurements = as_sequences("y", y, self.measurement_dim, self.zeros())
         timeline = self._timeline(measurements, u, dt, lengths)
-        return _in_kind(self._drive([timeline.observed("y", measurements)], timeline, generator, truncate), y)
+        options = Options(generator, truncate, keep_particles)
+        return _in_kind(self._drive([timeline.observed("y", measurements)], timeline, options), y)
 
 
 class InverseFilter(Filter):
@@ -169,13 +197,19 @@ class InverseFilter(Filter):
         lengths: Tensor | None = None,
         generator: Generator | None = None,
         truncate: int | None = None,
+        keep_particles: bool = False,
     ) -> Estimate:
         """Filter whole sequences of true states x (runs, steps, n) and actions a (runs, steps, p).
 
         NaN in `a` marks a component that was not observed. The options are those of a forward filter.
         """
+        sequences, timeline = self._checked_sequences(x, a, u, dt, lengths)
+        return _in_kind(self._drive(sequences, timeline, Options(generator, truncate, keep_particles)), x)
+
+    def _checked_sequences(
+        self, x: Numbers, a: Numbers, u: Numbers, dt: Numbers, lengths: Numbers
+    ) -> tuple[list[Tensor], Timeline]:
         states = as_sequences("x", x, self.space.dim, self.zeros())
         actions = as_sequences("a", a, self.action_dim, states)
         timeline = self._timeline(states, u, dt, lengths)
-        sequences = [timeline.known("x", states), timeline.observed("a", actions)]
-        return _in_kind(self._drive(sequences, timeline, generator, truncate), x)
+        return [timeline.known("x", states), timeline.observed("a", actions)], timeline

@@ -47,6 +47,12 @@ def is_constant(matrices: Tensor) -> bool:
     return torch.allclose(batch, batch[:1], rtol=1e-4, atol=1e-6 * float(batch.abs().max()))
 
 
+def normal_log_prob(standard: Tensor, std: Tensor | None = None) -> Tensor:
+    """Per component, the log-density of a normal value that lies `standard` deviations from its mean."""
+    log_density = -(standard.square() + LOG_2PI) / 2
+    return log_density if std is None else log_density - std.log()
+
+
 def safe_sqrt(variance: Tensor) -> Tensor:
     """A square root whose gradient at zero is zero rather than infinite."""
     zero = variance <= 0

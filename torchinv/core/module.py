@@ -48,6 +48,11 @@ class Module(nn.Module):
             self._exact[name] = tensor.double()
             self.register_buffer(name, tensor.to(torch.get_default_dtype(), copy=True))
 
+    def release(self, name: str) -> None:
+        """Drop what is held under `name`."""
+        self._exact.pop(name, None)
+        delattr(self, name)
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         before = {name: self.get_buffer(name) for name in self._exact}
         unchanged = [name for name, old in before.items() if torch.equal(old, self._exact[name].to(old))]

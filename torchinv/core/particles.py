@@ -47,9 +47,10 @@ class Particles(NamedTuple):
 
     def estimate(self, positions: Tensor, space: Space) -> Estimate:
         weights = self.log_weights.exp()
-        mean, offsets = space.centre(self.without_lost(positions), weights)
+        positions = self.without_lost(positions)
+        mean, offsets = space.centre(positions, weights)
         cov = weighted_cov(offsets, weights)
-        return Estimate(mean, cov, self.log_likelihood, self.ess)
+        return Estimate(mean, cov, self.log_likelihood, self.ess, particles=positions, log_weights=self.log_weights)
 
     def without_lost(self, positions: Tensor) -> Tensor:
         """`positions` with zeros for the weightless particles, since 0 * NaN would spoil every sum."""

@@ -61,11 +61,16 @@ class Timeline:
     def known(self, name: str, sequence: Tensor) -> Tensor:
         """A sequence that must be complete. Its padding becomes a copy of the run's last row."""
         self._require_shape(name, sequence)
-        if self.lengths is not None:
-            rows = torch.arange(self.shape[1], device=sequence.device)
-            sequence = take(sequence, torch.minimum(rows, self.lengths.unsqueeze(-1) - 1))
+        sequence = self.held(sequence)
         _refuse(name, ~sequence.isfinite(), "must be finite (only observations can be missing)")
         return sequence
+
+    def held(self, sequence: Tensor) -> Tensor:
+        """`sequence` with each run's last row in place of its padding."""
+        if self.lengths is None:
+            return sequence
+        rows = torch.arange(self.shape[1], device=sequence.device)
+        return take(sequence, torch.minimum(rows, self.lengths.unsqueeze(-1) - 1))
 
     def observed(self, name: str, sequence: Tensor) -> Tensor:
         """A sequence in which NaN means not observed. Its padding becomes NaN."""

@@ -23,6 +23,14 @@ def tree_map(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree
     return result
 
 
+def unbind(tree: Tree, axis: int) -> list[Tree]:
+    """One belief for each entry along a batch axis."""
+    if isinstance(tree, tuple):
+        return [type(tree)(*fields) for fields in zip(*(unbind(field, axis) for field in tree), strict=True)]
+    tensor: Any = tree
+    return list(tensor.unbind(axis))
+
+
 def pad_dims(tensor: Tensor, ndim: int) -> Tensor:
     """Append axes of length one until `tensor` has `ndim` axes."""
     return tensor.reshape(*tensor.shape, *(1,) * (ndim - tensor.ndim)) if tensor.ndim < ndim else tensor

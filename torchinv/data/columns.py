@@ -7,6 +7,7 @@ from typing import Any
 from torchinv.core.errors import InputError
 
 VECTORS = ("x", "a", "xhat", "y", "u")
+NEEDED = ("x", "a")  # by an inverse filter
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,9 +42,11 @@ class Columns:
     def names(self, role: str) -> list[str]:
         return list(getattr(self, role) or ())
 
-    def resolved(self, header: Collection[str]) -> "Columns":
+    def resolved(self, header: Collection[str], needed: Collection[str] = NEEDED) -> "Columns":
         """These columns, with each None replaced by the numbered names that `header` has."""
-        found: dict[str, Any] = {role: _numbered(role, header) for role in VECTORS if getattr(self, role) is None}
+        found: dict[str, Any] = {
+            role: _numbered(role, header, role in needed) for role in VECTORS if getattr(self, role) is None
+        }
         return replace(self, **found)
 
     def required(self) -> list[str]:
@@ -55,7 +58,7 @@ class Columns:
         return renamed + [name for role in VECTORS for name in self.names(role)]
 
 
-def _numbered(role: str, header: Collection[str]) -> list[str]:
+def _numbered(role: str, header: Collection[str], needed: bool) -> list[str]:
     numbers = [name[len(role) :] for name in header if name.startswith(role) and name[len(role) :].isdecimal()]
     # Counting them, rather than stopping at the first gap, turns a gap into a missing-column error.
-    return [f"{role}{index}" for index in range(len(numbers) or (role in ("x", "a")))]
+    return [f"{role}{index}" for index in range(len(numbers) or needed)]

@@ -3,6 +3,7 @@
 import unicodedata
 import warnings
 from collections import Counter, defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from itertools import pairwise
@@ -14,7 +15,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from torchinv.core.errors import InputError
-from torchinv.data.columns import VECTORS, Columns
+from torchinv.data.columns import NEEDED, VECTORS, Columns
 from torchinv.data.table import Table, read_table
 from torchinv.systems.trajectories import Trajectories
 
@@ -43,11 +44,11 @@ def read_logs(path: str | Path, columns: Columns | None = None, *, first_dt: flo
     return read_log(Path(path), columns or Columns(), first_dt).data
 
 
-def read_log(path: Path, columns: Columns, first_dt: float | None = None) -> Log:
+def read_log(path: Path, columns: Columns, first_dt: float | None = None, needed: Sequence[str] = NEEDED) -> Log:
     files = _files(path)
     run_column, step, time = (name or ABSENT for name in (columns.run, columns.step, columns.time))
-    tables = [read_table(file, [run_column, step, *columns.resolved(()).required()]) for file in files]
-    columns = columns.resolved({name for table in tables for name in table.header})
+    tables = [read_table(file, [run_column, step, *columns.resolved((), needed).required()]) for file in files]
+    columns = columns.resolved({name for table in tables for name in table.header}, needed)
     timed = any(time in table for table in tables)
     runs: dict[str, list[Tensor]] = defaultdict(list)
     origins: list[tuple[Path, str]] = []
@@ -56,7 +57,7 @@ def read_log(path: Path, columns: Columns, first_dt: float | None = None) -> Log
     times: list[str] = []
     for table in tables:
         table.require(columns.required() + [time] * timed)
-        vectors = _vectors(table, columns)
+        vectors = _vectors(table, columns, needed)
         clock = _clock(table, time if timed else step)
         place = torch.empty(len(table.rows), 2, dtype=torch.long)
         for run_id, rows in _group(table, run_column).items():
@@ -96,13 +97,14 @@ def _files(path: Path) -> list[Path]:
     return files
 
 
-def _vectors(table: Table, columns: Columns) -> dict[str, Tensor]:
-    if not columns.x or not columns.a:
-        raise InputError("columns.x and columns.a each need at least one name.")
-    if columns.xhat and len(columns.xhat) != len(columns.x):
+def _vectors(table: Table, columns: Columns, needed: Sequence[str]) -> dict[str, Tensor]:
+    if not all(columns.names(role) for role in needed):
+        raise InputError(f"{' and '.join(f'columns.{role}' for role in needed)} each need at least one name.")
+    if columns.xhat and len(columns.xhat) != len(columns.names("x")):
         raise InputError(f"{table.path}: x has the columns {columns.x}, so xhat needs as many, not {columns.xhat}.")
-    return {
-        role: torch.from_numpy(np.stack([table.numbers(name, role not in ("x", "u")) for name in names], -1))
+    complete = {"u"} | ({"x"} & set(needed))
+    return dict.fromkeys(NEEDED, torch.empty(len(table.rows), 0, dtype=torch.float64)) | {
+        role: torch.from_numpy(np.stack([table.numbers(name, role not in complete) for name in names], -1))
         for role in VECTORS
         if (names := columns.names(role))
     }

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 from torch.utils.data import Dataset
 
 from torchinv.core.errors import InputError, require_count, require_fraction
@@ -66,8 +67,19 @@ class Windows(Dataset[Trajectories]):
     def __len__(self) -> int:
         return int(self.ends[-1])
 
+    def labelled(self) -> Tensor:
+        """The indices of the windows that hold a label."""
+        if self.data.xhat is None:
+            return self.ends[:0]
+        so_far = pad((self.data.active & ~self.data.xhat.isnan().all(-1)).cumsum(1), (1, 0))
+        runs, starts = self._places(torch.arange(len(self)))
+        return (so_far[runs, starts + self.lengths[runs]] > so_far[runs, starts]).nonzero().flatten()
+
     def __getitem__(self, indices: list[int]) -> Trajectories:
         """A whole batch at once."""
-        index = torch.as_tensor(indices)
+        runs, starts = self._places(torch.as_tensor(indices))
+        return cut(self.data, runs, starts, self.lengths[runs])
+
+    def _places(self, index: Tensor) -> tuple[Tensor, Tensor]:
         runs = torch.searchsorted(self.ends, index, right=True)
-        return cut(self.data, runs, index - (self.ends - self.counts)[runs], self.lengths[runs])
+        return runs, index - (self.ends - self.counts)[runs]

@@ -27,10 +27,11 @@ class ModelInverseFilter(InverseFilter):
         require_matching(self.system, assumed, "assumed filter")
         return assumed
 
-    def _replay(self, assumed: ForwardFilter, attackers: Belief, x: Tensor, at: Step) -> Belief:
-        """Step each of the `attackers` on its own guess at the measurement of x."""
-        y = self.system.sensor.sample(repeat_for(x, assumed.mean(attackers)), at)
-        return assumed.step(attackers, y, at)
+
+def replay(system: System, assumed: ForwardFilter, attackers: Belief, x: Tensor, at: Step) -> Belief:
+    """Step each of the `attackers` on its own guess at the measurement of x."""
+    y = system.sensor.sample(repeat_for(x, assumed.mean(attackers)), at)
+    return assumed.step(attackers, y, at)
 
 
 def attackers_at(assumed: ForwardFilter, means: Tensor, generator: Generator | None) -> Belief:

@@ -12,7 +12,7 @@ from torchinv.core.step import Step
 from torchinv.core.tensors import repeat_for
 from torchinv.forward.base import ForwardFilter
 from torchinv.forward.ensemble import ensemble_update
-from torchinv.inverse.base import ModelInverseFilter, attackers_at
+from torchinv.inverse.base import ModelInverseFilter, attackers_at, replay
 from torchinv.systems.distributions import Distribution
 from torchinv.systems.system import System
 
@@ -65,7 +65,7 @@ class InverseEnKF(ModelInverseFilter):
             members = self._imitate(belief.members, x, at)
             at = action.seeing(self, belief._replace(members=members), at)
         else:
-            members = self._replay(self.assumed, belief.members, x, at)
+            members = replay(self.system, self.assumed, belief.members, x, at)
             at = action.seeing(self.assumed, members, at)
         xhat = self._xhat(members)
         shifts, log_density = self.update(xhat, action.forecast(xhat, at), a)

@@ -13,7 +13,7 @@ from torchinv.core.step import Step
 from torchinv.core.tensors import draw_gaussian, select
 from torchinv.forward.base import ForwardFilter
 from torchinv.forward.kalman import EKF
-from torchinv.inverse.base import ModelInverseFilter, attackers_at
+from torchinv.inverse.base import ModelInverseFilter, attackers_at, replay
 from torchinv.inverse.guidance import guided_replay, measurement_given_action
 from torchinv.resampling.base import Resampler, checked_settings, resample
 from torchinv.resampling.kernel import GaussianRedraw
@@ -106,7 +106,7 @@ class InversePF(InverseParticleFilter):
 
     def _move(self, belief: Particles, x: Tensor, a: Tensor, at: Step) -> Particles:
         if not self.guided:
-            return self._weigh(belief, self._replay(self.assumed, belief.states, x, at), a, at)
+            return self._weigh(belief, replay(self.system, self.assumed, belief.states, x, at), a, at)
         attackers, log_ratio = guided_replay(self.system, self.assumed, belief.states, x, a, at)
         return self._weigh(belief, attackers, a, at, log_ratio)
 
@@ -152,7 +152,7 @@ class InverseGPF(InverseParticleFilter):
     def step(self, belief: Particles, x: Tensor, a: Tensor, at: Step) -> Particles:
         require_batch(belief.log_likelihood, x, a)
         belief = belief if self.reuse_particles else self._resample(belief, None, at)
-        attackers = self._replay(self.assumed, belief.states, x, at)
+        attackers = replay(self.system, self.assumed, belief.states, x, at)
         belief = self._resample(belief.reweigh(attackers, self.assumed.mean(attackers), self.zeros()), None, at)
         return self._weigh(belief, belief.states, a, at)
 

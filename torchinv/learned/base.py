@@ -1,83 +1,67 @@
-"""What the differentiable inverse particle and ensemble filters share."""
+"""What all learned inverse filters share: scaling, a memory, and calibration."""
 
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple, Self
+from statistics import NormalDist
+from typing import Any, Self
 
 import torch
-from torch import Generator, Tensor, nn
+from torch import Tensor
 
-from torchinv.core.errors import InputError, require_count
-from torchinv.core.filter import BatchShape, InverseFilter, batch_axes
-from torchinv.core.space import Space
-from torchinv.core.tensors import normal_like
-from torchinv.learned.memory import Memory, Recollection
-from torchinv.learned.networks import Sizes
+from torchinv.core.errors import InputError
+from torchinv.core.estimate import Estimate
+from torchinv.core.filter import InverseFilter
+from torchinv.learned.memory import Memory
 from torchinv.learned.scaling import Standardiser
 from torchinv.systems.trajectories import Trajectories
 
-Part = Callable[[Sizes], nn.Module]
-"""Builds a network for the sizes that the filter works out, as `GaussianProposal` does."""
-
-
-class LearnedBelief(NamedTuple):
-    cloud: Any  # Particles or an Ensemble, of vectors (*batch, N, sizes.particle)
-    memory: Recollection
-
 
 class LearnedFilter(InverseFilter):
-    """Samples hold the scaled offset xhat - x, followed by latent coordinates.
+    """Its networks work on the scaled offset xhat - x.
 
     A good attacker's offset is a small part of the state's range, and far easier to learn than xhat itself.
     """
 
-    def __init__(
-        self,
-        state_dim: int,
-        action_dim: int,
-        input_dim: int,
-        latent_dim: int,
-        memory_dim: int,
-        proposal: Part,
-        observation: Part,
-        angles: Iterable[int],
-        action_angles: Iterable[int],
-    ) -> None:
-        super().__init__(state_dim, action_dim, input_dim, angles=angles)
-        self.action_space = Space(action_dim, action_angles)
-        self.memory = Memory(self.space, self.action_space, input_dim, require_count("memory_dim", memory_dim))
+    stretch: Tensor  # multiplies the standard deviations that the filter reports in evaluation mode
+
+    def __init__(self, memory: Memory) -> None:
+        space = memory.x.space
+        super().__init__(space.dim, memory.action.space.dim, memory.u.space.dim, angles=space.angles)
+        self.action_space = memory.action.space
+        self.memory = memory
         self.offset = Standardiser("xhat", self.space)
-        particle_dim = state_dim + require_count("latent_dim", latent_dim, minimum=0)
-        self.sizes = Sizes(state_dim, particle_dim, self.memory.context_dim, action_dim)
-        self.proposal = self._build("proposal", proposal)
-        self.observation = self._build("observation", observation)
+        self.register_buffer("stretch", torch.ones(space.dim))
 
     @torch.no_grad()
     def fit_scaling(self, data: Trajectories) -> Self:
         """Learn the scales of inputs and outputs from training data. Call it once, before training."""
         data = data.to(self.zeros())
         self.memory.fit(data)
-        if data.xhat is None:
+        if data.xhat is None or data.xhat[data.active].isnan().all():
             self.offset.std.copy_(self.memory.x.std)
         else:
             self.offset.fit(self.space.wrap(data.xhat - data.x)[data.active])
         return self
 
-    def _build(self, name: str, part: Part) -> nn.Module:
-        if isinstance(part, nn.Module) or not callable(part):
-            raise InputError(
-                f"{name} must build a network from the filter's sizes. Pass a class, or functools.partial of one."
-            )
-        return part(self.sizes)
+    @torch.no_grad()
+    def calibrate(self, estimate: Estimate, data: Trajectories, level: float = 0.9) -> Self:
+        """Rescale each reported standard deviation, so that intervals of probability `level` hold that share of xhat.
 
-    def _start(self, runs: BatchShape, count: int, generator: Generator | None) -> tuple[Tensor, Recollection]:
-        batch = batch_axes(runs)
-        return normal_like(self.zeros(*batch, count, self.sizes.particle), generator), self.memory.init(batch)
+        `estimate` is this filter's own result on `data`, in evaluation mode, and `data` are labelled runs that
+        training did not see. The means stay as they are.
+        """
+        if not isinstance(level, float) or not 0 < level < 1:
+            raise InputError(f"The level to calibrate at must lie between 0 and 1, got {level!r}.")
+        if data.xhat is None:
+            raise InputError("Calibration needs runs with the labels xhat.")
+        misses = (self.space.wrap(data.xhat - estimate.mean).abs() / estimate.std)[data.active]
+        factor = misses.nanquantile(level, 0, interpolation="higher") / NormalDist().inv_cdf((1 + level) / 2)
+        if wrong := (~(factor.isfinite() & (factor > 0))).nonzero().flatten().tolist():
+            raise InputError(f"Cannot calibrate components {wrong}: they have no labels, or no reported spread.")
+        self.stretch.mul_(factor)
+        return self
 
-    def _xhat(self, samples: Tensor, x: Tensor) -> Tensor:
-        return x.unsqueeze(-2) + self.offset.restore(samples[..., : self.space.dim])
+    def _calibrated(self, cov: Tensor) -> Tensor:
+        return cov if self.training else cov * self.stretch.outer(self.stretch)
 
-    def _predict_action(self, samples: Tensor, x: Tensor, context: Tensor) -> tuple[Tensor, Tensor]:
-        """Each sample's action mean and standard deviation, in the units of the data."""
-        features = torch.cat([self.memory.x(self._xhat(samples, x)), samples], -1)
-        mean, std = self.observation(features, context)
-        return self.memory.action.restore(mean), self.memory.action.std * std
+    def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any) -> None:
+        state_dict.setdefault(prefix + "stretch", torch.ones_like(self.stretch))  # format 1 has none
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

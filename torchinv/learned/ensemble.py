@@ -2,22 +2,20 @@
 
 from collections.abc import Iterable
 
-import torch
 from torch import Generator, Tensor
 
-from torchinv.core.ensemble import Ensemble, EnsembleUpdate, Forecast, ensemble_estimate
-from torchinv.core.errors import require_count
+from torchinv.core.ensemble import Ensemble, EnsembleUpdate, ensemble_estimate
+from torchinv.core.errors import InputError, require_count
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, require_batch
 from torchinv.core.space import Space
 from torchinv.core.step import Step
-from torchinv.core.tensors import normal_like
-from torchinv.learned.base import LearnedBelief, LearnedFilter, Part
-from torchinv.learned.observations import GaussianObservation
+from torchinv.learned.observations import GaussianObservation, MomentObservation
 from torchinv.learned.proposals import GaussianProposal
+from torchinv.learned.sampling import LearnedBelief, Part, SamplingFilter
 
 
-class DifferentiableInverseEnKF(LearnedFilter):
+class DifferentiableInverseEnKF(SamplingFilter):
     """An inverse ensemble Kalman filter with a neural transition and a neural observation model.
 
     It shifts members instead of resampling them, so its gradients are exact. The arguments are those of
@@ -34,6 +32,10 @@ class DifferentiableInverseEnKF(LearnedFilter):
         training_members: int | None = None,
         latent_dim: int = 3,
         memory_dim: int = 64,
+        remember_actions: bool = True,
+        remember_changes: bool = False,
+        readout: bool = False,
+        measurement_dim: int = 0,
         proposal: Part = GaussianProposal,
         observation: Part = GaussianObservation,
         angles: Iterable[int] = (),
@@ -43,33 +45,44 @@ class DifferentiableInverseEnKF(LearnedFilter):
             state_dim,
             action_dim,
             input_dim,
-            latent_dim,
-            memory_dim,
-            proposal,
-            observation,
-            angles,
-            action_angles,
+            measurement_dim=measurement_dim,
+            latent_dim=latent_dim,
+            memory_dim=memory_dim,
+            remember_actions=remember_actions,
+            remember_changes=remember_changes,
+            readout=readout,
+            proposal=proposal,
+            observation=observation,
+            angles=angles,
+            action_angles=action_angles,
         )
         self.members = require_count("members", members, minimum=2)
         self.training_members = (
             None if training_members is None else require_count("training_members", training_members, 2)
         )
         self.update = EnsembleUpdate((Space(self.sizes.particle), self.action_space), members)
+        if getattr(self.proposal, "guided", False):
+            raise InputError("A guided proposal needs weights, which an ensemble lacks. Use DifferentiableInversePF.")
+        if not isinstance(self._observation, MomentObservation):
+            raise InputError(
+                f"A Kalman gain needs the action's mean and noise, which {type(self.observation).__name__} lacks. "
+                "Use a Gaussian or a known observation model, or DifferentiableInversePF."
+            )
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> LearnedBelief:
-        members, memory = self._start(runs, (self.training and self.training_members) or self.members, generator)
-        return LearnedBelief(Ensemble(members, self.zeros(*members.shape[:-2])), memory)
+        samples, recalled = self._start(runs, (self.training and self.training_members) or self.members, generator)
+        return LearnedBelief(Ensemble(samples, self.zeros(*samples.vectors.shape[:-2])), recalled)
 
     def step(self, belief: LearnedBelief, x: Tensor, a: Tensor, at: Step) -> LearnedBelief:
         require_batch(belief.cloud.log_likelihood, x, a)
-        memory, context = self.memory(belief.memory, x, a, at)
-        members = self.proposal(belief.cloud.members, context, at.generator)
-        mean, std = self._predict_action(members, x, context)
-        noise_cov = torch.diag_embed(std.square().mean(-2))
-        forecast = Forecast(mean, std * normal_like(mean, at.generator), noise_cov)
-        shifts, log_density = self.update(members, forecast, a)
-        return LearnedBelief(Ensemble(members + shifts, belief.cloud.log_likelihood + log_density), memory)
+        recalled, scene = self._scene(belief.recalled, x, a, at)
+        samples, observation = self._propose(belief.cloud.members, scene)[0], self._observation
+        assert isinstance(observation, MomentObservation)
+        shifts, log_density = self.update(samples.vectors, observation.forecast(samples.vectors, scene), a)
+        samples = samples._replace(vectors=samples.vectors + shifts)
+        return LearnedBelief(Ensemble(samples, belief.cloud.log_likelihood + log_density), recalled)
 
     def estimate(self, belief: LearnedBelief) -> Estimate:
-        xhat = self._xhat(belief.cloud.members, belief.memory.x)
-        return ensemble_estimate(xhat, self.space, belief.cloud.log_likelihood)
+        samples, log_likelihood = belief.cloud
+        xhat = self.scales.xhat(samples.vectors, belief.recalled.origin)
+        return self._finished(ensemble_estimate(xhat, self.space, log_likelihood), samples)

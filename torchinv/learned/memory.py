@@ -1,86 +1,165 @@
 """A recurrent summary of all that the defender has seen, shared by the particles of a run."""
 
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import pad
 
-from torchinv.core.errors import InputError
+from torchinv.core.errors import InputError, require_count
 from torchinv.core.module import Module, as_tensor
+from torchinv.core.sequences import Timeline
 from torchinv.core.space import Space
 from torchinv.core.step import Step
+from torchinv.core.tensors import tree_map
 from torchinv.learned.scaling import Decorrelator, Standardiser
 from torchinv.systems.trajectories import Trajectories
 
 
-class Recollection(NamedTuple):
-    hidden: Tensor  # (*batch, memory_dim)
-    x: Tensor  # (*batch, n), the last true state
+class Row(NamedTuple):
+    """What the memory keeps of one row."""
+
+    x: Tensor  # (*batch, n)
+    u: Tensor  # (*batch, input_dim)
     action: Tensor  # (*batch, p), scaled: the last value observed of each component
+    action_change: Tensor  # (*batch, p), since the row before
+    observed: Tensor  # (*batch, p), one for the components of the action that this row had
     started: Tensor  # (*batch, 1), zero at step 0 and one after it
 
 
+class Recollection(NamedTuple):
+    hidden: Tensor  # (*batch, memory_dim)
+    row: Row
+
+
 class Memory(Module):
-    """A GRU over x, its change, u, the step length and the previous action.
+    """A GRU over x, its change, u, the step length and the actions.
 
     The attacker's filter has a state of its own, such as a covariance, that xhat does not show. This memory
-    and the particles' latent coordinates stand in for it. The memory never sees the current action, which
-    therefore enters each step once, through the observation model.
+    and the particles' latent coordinates stand in for it.
+
+    Args:
+        actions: A filter's memory sees the "past" ones or "none", so that each enters its step once, through the
+            observation model. The GRU baseline's sees the "current" one.
+        changes: Also see the changes of u and of the action.
     """
 
     dt: Tensor  # the typical step length in training, or zero if the data had none
     uneven: Tensor  # one if the step length varied in training; otherwise its effect is unknown, and ignored
 
-    def __init__(self, space: Space, action_space: Space, input_dim: int, memory_dim: int) -> None:
+    def __init__(
+        self,
+        state_dim: int,
+        action_dim: int,
+        input_dim: int,
+        memory_dim: int,
+        angles: Iterable[int],
+        action_angles: Iterable[int],
+        actions: Literal["past", "current", "none"],
+        changes: bool,
+    ) -> None:
         super().__init__()
+        space = Space(require_count("state_dim", state_dim), angles)
+        action_space = Space(require_count("action_dim", action_dim), action_angles)
+        input_dim, memory_dim = require_count("input_dim", input_dim, 0), require_count("memory_dim", memory_dim)
+        self.actions = actions
         self.x = Standardiser("x", space)
         self.change = Standardiser("x", Space(space.dim))
         self.action = Standardiser("a", action_space)
         self.u = Standardiser("u", Space(input_dim))
         self.register_buffer("dt", torch.zeros(()))
         self.register_buffer("uneven", torch.zeros(()))
-        signals = 2 * space.dim + action_space.dim + input_dim
+        others = input_dim + (0 if actions == "none" else action_space.dim)
+        self.other_changes = Standardiser("u and a", Space(others)) if changes else None
+        signals = 2 * space.dim + others * (2 if changes else 1)
         self.decorrelate = Decorrelator(signals)
-        self.cell = nn.GRUCell(signals + 2, memory_dim)
-        self.context_dim = signals + 2 + memory_dim
+        features = signals + 2 + (action_space.dim if actions == "current" else 0)
+        self.cell = nn.GRUCell(features, memory_dim)
+        self.context_dim = features + memory_dim
 
     def fit(self, data: Trajectories) -> None:
-        # Each row is paired with the one before it, as in `forward`.
-        active, paired = data.active, data.active[:, 1:]
+        active, paired = data.active, pad(data.active[:, 1:], (1, 0))
         if not paired.any():
             raise InputError("Training needs runs of at least two rows.")
         u = data.x[..., :0] if data.u is None else data.u
         self.x.fit(data.x[active])
-        self.change.fit(self.x.space.wrap(data.x.diff(dim=1))[paired])
         self.action.fit(data.a[active])
         self.u.fit(u[active])
         self.dt.fill_(0.0 if data.dt is None else data.dt[active].median())
         self.uneven.fill_(data.dt is not None and bool(data.dt[active].max() > 1.05 * data.dt[active].min()))
-        action = self.action(data.a[:, :-1][paired]).nan_to_num()
-        rows = self._signals(data.x[:, 1:][paired], data.x[:, :-1][paired], action, u[:, 1:][paired], 1.0)
-        self.decorrelate.fit(rows)
+        rows = self._rows(data.x, data.a, u)
+        before, now = (tree_map(lambda part: part[paired], side) for side in (_delayed(rows), rows))
+        self.change.fit(self.x.space.wrap(now.x - before.x))
+        if self.other_changes is not None:
+            self.other_changes.fit(self._other_changes(before, now))
+        self.decorrelate.fit(self._signals(before, now))
 
     def init(self, batch: tuple[int, ...]) -> Recollection:
-        sizes = (self.cell.hidden_size, self.x.space.dim, self.action.space.dim, 1)
-        return Recollection(*(self.zeros(*batch, size) for size in sizes))
+        sizes = (self.x.space.dim, self.u.space.dim, *(self.action.space.dim,) * 3, 1)
+        return Recollection(self.zeros(*batch, self.cell.hidden_size), Row(*(self.zeros(*batch, n) for n in sizes)))
 
     def forward(self, past: Recollection, x: Tensor, a: Tensor, at: Step) -> tuple[Recollection, Tensor]:
         """The memory after this step, and the context (*batch, context_dim) for this step's networks."""
-        u = x[..., :0] if at.u is None else at.u
+        u = x[..., :0] if at.u is None else at.u.to(x).expand(*x.shape[:-1], -1)
         if u.shape[-1] != self.u.space.dim:
             raise InputError(f"The filter expects u with {self.u.space.dim} components, got {u.shape[-1]}.")
-        signals = self.decorrelate(self._signals(x, past.x, past.action, u, past.started))
-        pace = torch.zeros_like(past.started)
-        if at.dt is not None and self.uneven:
-            pace = pace + (as_tensor("dt", at.dt).to(x) / self.dt).log().unsqueeze(-1)
-        # asinh is linear near zero, and tames the jumps that real logs have.
-        features = torch.cat([signals.asinh(), pace, 1 - past.started], -1)
+        scaled, observed = self.action.skipping_nan(a)
+        action = torch.where(observed, scaled, past.row.action)
+        change = (action - past.row.action) * past.row.started
+        row = Row(x, u, action, change, observed.to(x), torch.ones_like(past.row.started))
+        features = self._features(past.row, row, at.dt)
         hidden = self.cell(features.reshape(-1, features.shape[-1]), past.hidden.reshape(-1, self.cell.hidden_size))
         hidden = hidden.view_as(past.hidden)
-        residual, observed = self.action.space.residual(a, self.action.mean)
-        action = torch.where(observed, residual / self.action.std, past.action)
-        return Recollection(hidden, x, action, torch.ones_like(past.started)), torch.cat([features, hidden], -1)
+        return Recollection(hidden, row), torch.cat([features, hidden], -1)
 
-    def _signals(self, x: Tensor, last_x: Tensor, last_action: Tensor, u: Tensor, started: Tensor | float) -> Tensor:
-        change = self.change(self.x.space.wrap(x - last_x)) * started
-        return torch.cat([self.x(x), change, last_action, self.u(u)], -1)
+    def sweep(self, x: Tensor, a: Tensor, timeline: Timeline, truncate: int | None) -> tuple[Recollection, Tensor]:
+        """`forward` for all rows (runs, steps) at once, which is several times faster."""
+        rows = self._rows(x, a, x[..., :0] if timeline.u is None else timeline.u)
+        features = self._features(_delayed(rows), rows, timeline.dt)
+        weights = [self.cell.weight_ih, self.cell.weight_hh, self.cell.bias_ih, self.cell.bias_hh]
+        last, pieces = self.zeros(1, len(x), self.cell.hidden_size), []
+        for piece in features.split(truncate or x.shape[1], 1):
+            # The function behind nn.GRU: one layer with biases, no dropout, one direction, batch first.
+            hidden, last = torch.gru(piece, last.detach(), weights, True, 1, 0.0, self.training, False, True)
+            pieces.append(hidden)
+        hidden = torch.cat(pieces, 1)
+        return Recollection(hidden, rows), torch.cat([features, hidden], -1)
+
+    def _rows(self, x: Tensor, a: Tensor, u: Tensor) -> Row:
+        scaled, observed = self.action.skipping_nan(a)
+        last_seen = (torch.arange(a.shape[1], device=a.device).unsqueeze(-1) * observed).cummax(1).values
+        action = scaled.gather(1, last_seen)
+        change = action.diff(dim=1, prepend=action[:, :1])
+        return Row(x, u, action, change, observed.to(x), torch.ones_like(x[..., :1]))
+
+    def _features(self, before: Row, now: Row, dt: Tensor | float | None) -> Tensor:
+        pace = torch.zeros_like(now.started)
+        if dt is not None and self.uneven:
+            pace = pace + (as_tensor("dt", dt).to(pace) / self.dt).log().unsqueeze(-1)
+        # asinh is linear near zero, and tames the jumps that real logs have.
+        features = [self.decorrelate(self._signals(before, now)).asinh(), pace, 1 - before.started]
+        return torch.cat([*features, 1 - now.observed] if self.actions == "current" else features, -1)
+
+    def _signals(self, before: Row, now: Row) -> Tensor:
+        change = self.change(self.x.space.wrap(now.x - before.x)) * before.started
+        signals = [self.x(now.x), change, self._seen_action(before, now)[0], self.u(now.u)]
+        if self.other_changes is not None:
+            signals.append(self.other_changes(self._other_changes(before, now)) * before.started)
+        return torch.cat(signals, -1)
+
+    def _other_changes(self, before: Row, now: Row) -> Tensor:
+        return torch.cat([self._seen_action(before, now)[1], now.u - before.u], -1)
+
+    def _seen_action(self, before: Row, now: Row) -> tuple[Tensor, Tensor]:
+        row, size = now if self.actions == "current" else before, 0 if self.actions == "none" else None
+        return row.action[..., :size], row.action_change[..., :size]
+
+
+def delayed(sequence: Tensor) -> Tensor:
+    """Each row (runs, steps, dim) replaced by the one before it, and the first by zeros."""
+    return pad(sequence[:, :-1], (0, 0, 1, 0))
+
+
+def _delayed(rows: Row) -> Row:
+    return tree_map(delayed, rows)

@@ -1,7 +1,8 @@
 """Building blocks of the proposal and observation models."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
@@ -9,33 +10,72 @@ from torchinv.core.errors import require_count
 
 # A floor on every learned standard deviation, on the unit scale, so that no density can become infinite.
 MIN_STD = 1e-2
+# Small enough that a new network's output is negligible. Zero would keep the first gradient from its other layers.
+QUIET_START = 0.02
 
 
-class Sizes(NamedTuple):
-    """The sizes with which a learned filter builds its parts."""
+class _Sizes(NamedTuple):
+    state: int
+    particle: int
+    context: int
+    action: int
 
-    state: int  # components of x
-    particle: int  # the scaled offset xhat - x, then the latent coordinates
-    context: int  # what the memory hands to the networks at each step
-    action: int  # components of a
+
+class Sizes(_Sizes):
+    """The sizes with which a learned filter builds its parts.
+
+    Attributes:
+        state, action: Components of x and of a.
+        particle: The scaled offset xhat - x, then the scaled measurement, then the latent coordinates.
+        context: What the memory hands to the networks at each step.
+        measurement: Components of y in a particle. It is not one of the tuple's four entries.
+    """
+
+    measurement = 0
+
+    @property
+    def labelled(self) -> int:
+        """How many of a particle's leading coordinates can have labels."""
+        return self.state + self.measurement
 
 
 class ConditionalMLP(nn.Module):
     """An MLP on each particle (*batch, N, inputs), given a context (*batch, context) that they all share."""
 
-    def __init__(self, inputs: int, context: int, outputs: int, width: int, depth: int) -> None:
+    def __init__(self, inputs: int, context: int, outputs: int, width: int, depth: int, bias: bool = True) -> None:
         super().__init__()
         width = require_count("width", width)
-        self.from_particle = nn.Linear(inputs, width, bias=False)
+        self.from_particle = nn.Linear(inputs, width, bias=not context)
         # Applied once per run, not once per particle.
-        self.from_context = nn.Linear(context, width)
+        self.from_context = nn.Linear(context, width) if context else None
         hidden = [m for _ in range(require_count("depth", depth) - 1) for m in (nn.Linear(width, width), nn.SiLU())]
-        self.layers = nn.Sequential(nn.SiLU(), *hidden, nn.Linear(width, outputs))
+        self.layers = nn.Sequential(nn.SiLU(), *hidden, nn.Linear(width, outputs, bias))
+
+    @torch.no_grad()
+    def quiet(self) -> Self:
+        """Start with outputs near zero, as a correction should."""
+        for parameter in self.layers[-1].parameters():
+            parameter.mul_(QUIET_START)
+        return self
 
     def forward(self, particles: Tensor, context: Tensor) -> Tensor:
-        output: Tensor = self.layers(self.from_particle(particles) + self.from_context(context).unsqueeze(-2))
+        hidden = self.from_particle(particles)
+        if self.from_context is not None:
+            hidden = hidden + self.from_context(context).unsqueeze(-2)
+        output: Tensor = self.layers(hidden)
         return output
+
+
+def mlp(inputs: int, outputs: int, width: int, depth: int) -> nn.Sequential:
+    sizes = [inputs] + [require_count("width", width)] * require_count("depth", depth)
+    hidden = [layer for size in sizes[:-1] for layer in (nn.Linear(size, width), nn.SiLU())]
+    return nn.Sequential(*hidden, nn.Linear(width, outputs))
 
 
 def as_std(raw: Tensor) -> Tensor:
     return softplus(raw) + MIN_STD
+
+
+def persist(old: Tensor, keep: Tensor, drive: Tensor) -> Tensor:
+    """The gate lets slow offsets persist, and keeps the recursion stable on runs of any length."""
+    return keep.sigmoid() * old + drive

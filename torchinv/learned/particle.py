@@ -4,21 +4,25 @@ from collections.abc import Iterable
 
 from torch import Generator, Tensor
 
-from torchinv.core.errors import require_count
+from torchinv.core.errors import InputError, require_count
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, require_batch
-from torchinv.core.linalg import LOG_2PI
 from torchinv.core.particles import Particles
 from torchinv.core.space import Space
 from torchinv.core.step import Step
-from torchinv.learned.base import LearnedBelief, LearnedFilter, Part
 from torchinv.learned.observations import GaussianObservation
 from torchinv.learned.proposals import GaussianProposal
+from torchinv.learned.sampling import LearnedBelief, Part, SamplingFilter
+from torchinv.learned.scene import Samples
 from torchinv.resampling.base import Resampler, checked_settings, resample
 from torchinv.resampling.reweighted import Soft
+from torchinv.resampling.transformer import Transformer
+from torchinv.systems.trajectories import Trajectories
+
+PRACTICE_CLOUDS = 16
 
 
-class DifferentiableInversePF(LearnedFilter):
+class DifferentiableInversePF(SamplingFilter):
     """An inverse particle filter with networks in place of the system and of the attacker's filter.
 
     Call `fit_scaling(data)` once, then train it like any module.
@@ -29,6 +33,10 @@ class DifferentiableInversePF(LearnedFilter):
         training_particles: The count in training mode, where fewer are faster. By default `particles`.
         latent_dim: Coordinates that each particle carries beside xhat.
         memory_dim: Size of the recurrent memory that the particles of a run share.
+        remember_actions: Whether the memory sees past actions. Turn it off for large ones, such as images.
+        remember_changes: Whether it also sees the changes of u and of the action, which helps at high sampling rates.
+        readout: Let the memory guess xhat itself, and the particles model only the error of that guess.
+        measurement_dim: Components of the attacker's measurement y that each particle carries, and estimates.
         proposal, observation: Build the two networks from a `learned.Sizes`.
         resampler: By default `Soft()`.
         ess_threshold: A run resamples when its effective sample size falls below this share of the particles.
@@ -45,6 +53,10 @@ class DifferentiableInversePF(LearnedFilter):
         training_particles: int | None = None,
         latent_dim: int = 3,
         memory_dim: int = 64,
+        remember_actions: bool = True,
+        remember_changes: bool = False,
+        readout: bool = False,
+        measurement_dim: int = 0,
         proposal: Part = GaussianProposal,
         observation: Part = GaussianObservation,
         resampler: Resampler | None = None,
@@ -56,34 +68,54 @@ class DifferentiableInversePF(LearnedFilter):
             state_dim,
             action_dim,
             input_dim,
-            latent_dim,
-            memory_dim,
-            proposal,
-            observation,
-            angles,
-            action_angles,
+            measurement_dim=measurement_dim,
+            latent_dim=latent_dim,
+            memory_dim=memory_dim,
+            remember_actions=remember_actions,
+            remember_changes=remember_changes,
+            readout=readout,
+            proposal=proposal,
+            observation=observation,
+            angles=angles,
+            action_angles=action_angles,
         )
         self.particles = require_count("particles", particles, minimum=2)
         self.training_particles = (
             None if training_particles is None else require_count("training_particles", training_particles, 2)
         )
         self.resampler, self.ess_threshold = checked_settings(resampler or Soft(), ess_threshold)
+        if isinstance(resampler, Transformer) and resampler.dim != self.sizes.particle:
+            raise InputError(
+                f"The Transformer needs dim={self.sizes.particle}, a particle's size, not {resampler.dim}."
+            )
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> LearnedBelief:
-        count = (self.training and self.training_particles) or self.particles
-        states, memory = self._start(runs, count, generator)
-        return LearnedBelief(Particles.equally_weighted(states, states), memory)
+        samples, recalled = self._start(runs, (self.training and self.training_particles) or self.particles, generator)
+        return LearnedBelief(Particles.equally_weighted(samples, samples.vectors), recalled)
 
     def step(self, belief: LearnedBelief, x: Tensor, a: Tensor, at: Step) -> LearnedBelief:
         require_batch(belief.cloud.log_likelihood, x, a)
-        memory, context = self.memory(belief.memory, x, a, at)
+        recalled, scene = self._scene(belief.recalled, x, a, at)
         cloud, space = belief.cloud, Space(self.sizes.particle)
-        cloud = resample(cloud, cloud.states, space, self.resampler, self.ess_threshold, at.generator)
-        states = self.proposal(cloud.states, context, at.generator)
-        mean, std = self._predict_action(states, x, context)
-        residual, observed = self.action_space.residual(a.unsqueeze(-2), mean)
-        log_density = -((((residual / std).square() + LOG_2PI) / 2 + std.log()) * observed).sum(-1)
-        return LearnedBelief(cloud.reweigh(states, states, log_density), memory)
+        cloud = resample(cloud, cloud.states.vectors, space, self.resampler, self.ess_threshold, at.generator, _shift)
+        samples, log_ratio = self._propose(cloud.states, scene)
+        log_density = self._observation.log_prob(samples.vectors, scene) + log_ratio
+        return LearnedBelief(cloud.reweigh(samples, samples.vectors, log_density), recalled)
 
     def estimate(self, belief: LearnedBelief) -> Estimate:
-        return belief.cloud.estimate(self._xhat(belief.cloud.states, belief.memory.x), self.space)
+        samples = belief.cloud.states
+        xhat = self.scales.xhat(samples.vectors, belief.recalled.origin)
+        return self._finished(belief.cloud.estimate(xhat, self.space), samples)
+
+    def component_loss(
+        self, data: Trajectories, *, generator: Generator | None = None, truncate: int | None = None
+    ) -> Tensor:
+        loss = super().component_loss(data, generator=generator, truncate=truncate)
+        if not isinstance(self.resampler, Transformer):
+            return loss
+        clouds = self.resampler.practice_clouds(PRACTICE_CLOUDS, self.training_particles or self.particles, generator)
+        return loss + self.resampler.mismatch(*clouds)
+
+
+def _shift(samples: Samples, offsets: Tensor) -> Samples:
+    return samples._replace(vectors=samples.vectors + offsets)

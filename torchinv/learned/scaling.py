@@ -41,6 +41,11 @@ class Standardiser(Module):
     def forward(self, value: Tensor) -> Tensor:
         return self.space.wrap(value - self.mean) / self.std
 
+    def skipping_nan(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        """The scaled value with zeros for NaN, and the mask of the other components."""
+        residual, observed = self.space.residual(value, self.mean)
+        return residual / self.std, observed
+
     def restore(self, scaled: Tensor) -> Tensor:
         return self.mean + self.std * scaled
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchinv.core.errors import InputError
-from torchinv.core.linalg import diagonal, safe_sqrt, whitener
+from torchinv.core.linalg import Whitener, diagonal, safe_sqrt, whitener
 from torchinv.core.sequences import within
 from torchinv.core.space import Space
 
@@ -65,7 +65,8 @@ class Errors:
         if mean.is_complex() or truth.is_complex():
             raise InputError("Metrics take real vectors. Filter and score the runs without as_complex().")
         self.shape, self.chosen = mean.shape, checked_components(components, mean.shape[-1])
-        error, labelled = Space(mean.shape[-1], angles).residual(truth, mean)
+        self.space = Space(mean.shape[-1], angles)
+        error, labelled = self.space.residual(truth, mean)
         self.scored = labelled[..., self.chosen].all(-1)
         if lengths is not None:
             self.scored = self.scored & within(torch.as_tensor(lengths, device=mean.device), mean.shape[1])
@@ -110,15 +111,27 @@ class Claims:
             10 * (torch.where(scored, self._distance, 1.0) / torch.where(scored, deserved, 1.0)).log10(), scored
         )
 
-    @cached_property
+    def log_density(self) -> Terms:
+        """Of the errors, under a Gaussian with the claimed covariance."""
+        return Terms(-self._distance / 2 - self._whitened[1], self.scored)
+
+    @property
     def _distance(self) -> Tensor:
         """e' cov^-1 e."""
-        error = self.error.double()
-        rounding = error.shape[-1] * torch.finfo(self.cov.dtype).eps
-        size, distances = max(1, CHUNK_ENTRIES // self.cov[:, 0].numel()), []
-        for errors, covs in zip(error.split(size, 1), self.cov.split(size, 1), strict=True):
-            covs = covs.double()
-            # Collapsed particles claim a variance of zero. That counts as 90 dB too confident, not as infinite.
-            floor = 1e-9 * errors.square() + rounding * diagonal(covs)
-            distances.append(whitener(covs + torch.diag_embed(floor)).distance(errors))
-        return torch.cat(distances, 1).to(self.error)
+        return self._whitened[0]
+
+    @cached_property
+    def _whitened(self) -> tuple[Tensor, Tensor]:
+        size, distances, normalisers = max(1, CHUNK_ENTRIES // self.cov[:, 0].numel()), [], []
+        for errors, covs in zip(self.error.double().split(size, 1), self.cov.split(size, 1), strict=True):
+            white = floored_whitener(covs, errors)
+            distances.append(white.distance(errors))
+            normalisers.append(white.log_normaliser)
+        return torch.cat(distances, 1).to(self.error), torch.cat(normalisers, 1).to(self.error)
+
+
+def floored_whitener(cov: Tensor, error: Tensor) -> Whitener:
+    """In float64. Collapsed particles claim a variance of zero, which counts as 90 dB too confident, not infinitely."""
+    rounding = error.shape[-1] * torch.finfo(cov.dtype).eps
+    floor = 1e-9 * error.double().square() + rounding * diagonal(cov).double()
+    return whitener(cov.double() + torch.diag_embed(floor))

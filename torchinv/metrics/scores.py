@@ -4,6 +4,9 @@ from collections.abc import Iterable, Sequence
 
 from torch import Tensor
 
+from torchinv.core.errors import InputError
+from torchinv.core.estimate import Estimate
+from torchinv.metrics.density import kernel_log_density
 from torchinv.metrics.errors import Claims, Errors
 
 
@@ -88,3 +91,24 @@ def coverage(
 ) -> Tensor:
     """The share of components that lie in their central Gaussian interval of probability `level`. See `rmse`."""
     return Claims(Errors(mean, truth, angles, components, lengths), cov).covered(level).mean(per_step)
+
+
+def log_likelihood(
+    estimate: Estimate,
+    truth: Tensor,
+    *,
+    per_step: bool = False,
+    angles: Iterable[int] = (),
+    components: Sequence[int] | None = None,
+    lengths: Tensor | None = None,
+) -> Tensor:
+    """The mean log-density of `truth` under a filter's result. Higher is better. See `rmse`.
+
+    The density is a Gaussian with the result's mean and covariance, or a kernel estimate if it kept its particles.
+    """
+    if not isinstance(estimate, Estimate):
+        raise InputError("log_likelihood takes a filter's whole result, as in log_likelihood(out, data.xhat).")
+    errors = Errors(estimate.mean, truth, angles, components, lengths)
+    if estimate.particles is None:
+        return Claims(errors, estimate.cov).log_density().mean(per_step)
+    return kernel_log_density(errors, estimate).mean(per_step)

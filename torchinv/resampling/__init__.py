@@ -4,6 +4,7 @@ from torchinv.resampling.base import Resampled, Resampler
 from torchinv.resampling.kernel import Regularised
 from torchinv.resampling.reweighted import Soft, StopGradient
 from torchinv.resampling.standard import Multinomial, Residual, Stratified, Systematic
+from torchinv.resampling.transformer import Transformer
 from torchinv.resampling.transport import OptimalTransport
 
 __all__ = [
@@ -17,4 +18,5 @@ __all__ = [
     "StopGradient",
     "Stratified",
     "Systematic",
+    "Transformer",
 ]

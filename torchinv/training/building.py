@@ -10,7 +10,9 @@ import torch
 from torch import nn
 
 from torchinv.core.errors import InputError
-from torchinv.core.filter import InverseFilter
+from torchinv.core.filter import Filter, InverseFilter
+from torchinv.forward.base import ForwardFilter
+from torchinv.systems.learnable import learnable
 from torchinv.systems.system import System
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
@@ -76,6 +78,17 @@ def needs_system(spec: Mapping[str, Any], trust: bool = True) -> bool:
     return "system" in inspect.signature(locate(spec.get("_target_"), trust)).parameters
 
 
+def mentions_system(spec: Any, trust: bool = True) -> str | None:
+    """The first target in `spec`, at any depth, that cannot be built without a system."""
+    if not isinstance(spec, dict):
+        return None
+    if "_target_" in spec and "system" not in spec:
+        wanted = inspect.signature(locate(spec["_target_"], trust)).parameters.get("system")
+        if wanted and wanted.default is wanted.empty:
+            return str(spec["_target_"])
+    return next(filter(None, (mentions_system(value, trust) for value in spec.values())), None)
+
+
 def as_dtype(name: str) -> torch.dtype:
     if name not in DTYPES:
         raise InputError(f"dtype must be one of {', '.join(DTYPES)}, got {name!r}.")
@@ -89,14 +102,22 @@ def build_system(spec: Any, *, trust: bool = True) -> System | None:
     return system
 
 
-def build_inverse(config: Mapping[str, Any], *, trust: bool = True) -> InverseFilter:
-    """The filter that `config["inverse"]` describes, on its own copy of the system if it needs one."""
+def build_filter(config: Mapping[str, Any], *, trust: bool = True) -> Filter:
+    """The filter that a config describes: its `inverse` one, or if that is empty, its `forward` one.
+
+    The filter gets its own copy of the system if it needs one, and the numbers under `learn` become parameters.
+    """
+    role, kind = ("inverse", InverseFilter) if config["inverse"] else ("forward", ForwardFilter)
     offers = {}
-    if needs_system(config["inverse"], trust):
+    user = config[role]["_target_"] if needs_system(config[role], trust) else mentions_system(config[role], trust)
+    if user:
         if not config["system"]:
-            raise InputError(f"{config['inverse']['_target_']} needs a known model. Choose one with system=.")
+            raise InputError(f"{user} needs a known model. Choose one with system=.")
         offers["system"] = build_system(config["system"], trust=trust)
-    inverse = build(config["inverse"], offers, trust=trust)
-    if not isinstance(inverse, InverseFilter):
-        raise InputError(f"inverse must be an inverse filter, got {type(inverse).__name__}.")
-    return inverse.to(as_dtype(config["dtype"]))
+    module = build(config[role], offers, trust=trust)
+    if not isinstance(module, kind):
+        raise InputError(
+            f"{role} must be {'an' if role == 'inverse' else 'a'} {role} filter, got {type(module).__name__}."
+        )
+    module = module.to(as_dtype(config["dtype"]))
+    return learnable(module, config["learn"]) if config.get("learn") else module

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchinv.core.errors import InputError
-from torchinv.core.filter import InverseFilter
-from torchinv.training.building import build_inverse
+from torchinv.core.filter import Filter
+from torchinv.training.building import build_filter
 
-FORMAT = 1
+FORMAT = 2
 RECORD_KEY = "torchinv"
 WEIGHTS_PREFIX = "filter."
 
@@ -20,15 +20,15 @@ class Checkpoint(NamedTuple):
     config: dict[str, Any]  # the resolved config of the training run, plus the sizes of x, a and u
     weights: dict[str, Tensor]
 
-    def rebuild(self, trust: bool) -> InverseFilter:
+    def rebuild(self, trust: bool) -> Filter:
         # Building draws initial weights, which must not disturb the caller's random stream.
         with torch.random.fork_rng(devices=[]):
-            inverse = build_inverse(self.config, trust=trust)
+            module = build_filter(self.config, trust=trust)
         try:
-            inverse.load_state_dict(self.weights)
+            module.load_state_dict(self.weights)
         except RuntimeError as error:
             raise InputError(f"The checkpoint's weights do not fit the filter: {error!s:.300}") from error
-        return inverse.eval()
+        return module.eval()
 
 
 def record(config: Mapping[str, Any]) -> dict[str, Any]:
@@ -58,7 +58,7 @@ def read_checkpoint(path: Path) -> Checkpoint:
         raise InputError(f"{path} is not a torchinv checkpoint.") from error
 
 
-def load(path: str | Path, *, trust: bool = False) -> InverseFilter:
+def load(path: str | Path, *, trust: bool = False) -> Filter:
     """The trained filter in a checkpoint, as a plain module on the CPU, in evaluation mode.
 
     A checkpoint that names classes outside torchinv, such as your own network, needs `trust=True`, because

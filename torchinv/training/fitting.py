@@ -14,15 +14,22 @@ from lightning.pytorch.loggers import TensorBoardLogger
 
 from torchinv.core.errors import InputError, require_count
 from torchinv.data.writing import atomic
+from torchinv.training.losses import Loss
 
 HYPERPARAMETERS = ("inverse", "loss", "optimizer", "data", "trainer", "system", "forward", "seed")
 
 
 class Keeper(Callback):
-    """After each validation, replaces last.ckpt, and best.ckpt if the validation loss is the lowest yet."""
+    """After each validation, replaces last.ckpt, and best.ckpt if the `monitor` is the lowest yet.
 
-    def __init__(self, folder: Path) -> None:
-        self.folder, self.best = folder, math.inf
+    That is "loss" or one of its terms. None makes the latest validation the best.
+    """
+
+    def __init__(self, folder: Path, monitor: str | None, loss: Loss) -> None:
+        choices = ["loss", *(name for name in loss.weights if name != "measurement_mse")]
+        if monitor not in (None, *choices):
+            raise InputError(f"monitor must be null or one of {', '.join(choices)}, got {monitor!r}.")
+        self.folder, self.monitor, self.best = folder, monitor, math.inf
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         # Lightning validates after a stop request, but not when it reaches max_steps within an epoch.
@@ -32,7 +39,7 @@ class Keeper(Callback):
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.sanity_checking:
             return
-        loss = float(trainer.callback_metrics["val/loss"])
+        loss = float(trainer.callback_metrics[f"val/{self.monitor}"]) if self.monitor else -trainer.global_step
         names = ["best.ckpt", "last.ckpt"] if loss < self.best else ["last.ckpt"]
         self.best = min(loss, self.best)
         for name in names:
@@ -58,7 +65,7 @@ class Reporter(Callback):
         pl_module.print(f"step {trainer.global_step:>5}  " + "  ".join(shown), flush=True)
         if self.unlogged and isinstance(trainer.logger, TensorBoardLogger):
             # The dashboard lists only the metrics that are named here, so this waits for real values.
-            trainer.logger.log_hyperparams(self.unlogged, scores, step=trainer.global_step - 1)
+            trainer.logger.log_hyperparams(self.unlogged, scores, step=max(trainer.global_step - 1, 0))
             self.unlogged = {}
 
 
@@ -78,14 +85,14 @@ def cpu_threads(count: int | None) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def build_trainer(config: Mapping[str, Any], folder: Path) -> Trainer:
+def build_trainer(config: Mapping[str, Any], keeper: Keeper) -> Trainer:
     options = config["trainer"]
-    callbacks: list[Callback] = [Keeper(folder), Reporter(config)]
+    callbacks: list[Callback] = [keeper, Reporter(config)]
     if options.get("enable_progress_bar", True):
         callbacks.append(ProgressBar())
     try:
         return Trainer(
-            logger=TensorBoardLogger(folder, name="", version="tensorboard", default_hp_metric=False),
+            logger=TensorBoardLogger(keeper.folder, name="", version="tensorboard", default_hp_metric=False),
             callbacks=callbacks,
             enable_checkpointing=False,
             enable_model_summary=False,

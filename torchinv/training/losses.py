@@ -1,59 +1,131 @@
 """Training objectives."""
 
 import torch
-from torch import Tensor, nn
+from torch import Generator, Tensor, nn
 
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
+from torchinv.core.filter import Filter
 from torchinv.core.linalg import identity_like, whitener
 from torchinv.core.space import Space
+from torchinv.learned.proposals import DensityProposal
+from torchinv.learned.sampling import SamplingFilter
 from torchinv.systems.trajectories import Trajectories
 
 # Added to the scaled covariance, so that collapsed particles give a large loss and not an infinite one.
 VARIANCE_FLOOR = 1e-3
+PART_TERMS = {"components", "readout"}
 
 
 class Loss(nn.Module):
-    """A weighted sum of up to three terms, each a mean over the components that have data.
+    """A weighted sum of terms, each a mean over the places that have data.
 
     Args:
         mse: The squared error against xhat.
         state_nll: The negative log-density of xhat under a Gaussian with the filter's mean and covariance.
-        action_nll: The negative log-likelihood of the actions, which needs no labels.
+        action_nll: The negative log-likelihood of the actions, which needs no labels. For a particle filter, its
+            expectation is the negative of an evidence lower bound.
+        measurement_mse: The squared error against y. It counts only for a filter that estimates y.
+        components, readout: The filter's `component_loss` and `readout_loss`, which do not run it.
     """
 
-    def __init__(self, mse: float = 0.0, state_nll: float = 0.0, action_nll: float = 0.0) -> None:
+    def __init__(
+        self,
+        mse: float = 0.0,
+        state_nll: float = 0.0,
+        action_nll: float = 0.0,
+        measurement_mse: float = 0.0,
+        components: float = 0.0,
+        readout: float = 0.0,
+    ) -> None:
         super().__init__()
-        weights = {"mse": mse, "state_nll": state_nll, "action_nll": action_nll}
+        weights = {
+            "mse": mse,
+            "state_nll": state_nll,
+            "action_nll": action_nll,
+            "measurement_mse": measurement_mse,
+            "components": components,
+            "readout": readout,
+        }
         if not all(isinstance(w, int | float) and w >= 0 for w in weights.values()) or not any(weights.values()):
             raise InputError(f"Loss weights must be numbers of zero or more, and not all zero. Got {weights}.")
         self.weights = {name: weight for name, weight in weights.items() if weight}
 
     @property
     def needs_labels(self) -> bool:
-        return self.weights.keys() != {"action_nll"}
+        return bool(self.weights.keys() - {"action_nll", "measurement_mse"})
 
-    def forward(self, estimate: Estimate, data: Trajectories, space: Space, scale: Tensor) -> dict[str, Tensor]:
+    @property
+    def needs_estimate(self) -> bool:
+        return bool(self.weights.keys() - PART_TERMS)
+
+    def require_suitable(self, module: Filter) -> None:
+        """Refuse a term that means nothing for this filter."""
+        name, sampling = type(module).__name__, module if isinstance(module, SamplingFilter) else None
+        if "action_nll" in self.weights and not module.has_likelihood:
+            raise InputError(
+                f"loss.action_nll is a likelihood, but {type(module.observation).__name__} is not normalised: "
+                "raising every score would lower the loss without end. Use loss=supervised, or another model."
+            )
+        if not sampling and (terms := sorted(PART_TERMS & self.weights.keys())):
+            raise InputError(f"The {terms[0]} loss trains the parts of dpf or denkf, and {name} has none.")
+        if "components" in self.weights and sampling and not isinstance(sampling.proposal, DensityProposal):
+            raise InputError(
+                f"The components loss needs a proposal with a density, which {type(sampling.proposal).__name__} "
+                "lacks. Train end to end, with pretrain.steps=0."
+            )
+        if "readout" in self.weights and sampling and sampling.readout is None:
+            raise InputError("The readout loss needs inverse.readout=true.")
+        if self.weights.keys() == {"measurement_mse"} and not (sampling and sampling.measurement):
+            raise InputError(
+                f"{name} does not estimate y, so measurement_mse alone trains nothing. Use proposal=joint."
+            )
+
+    def forward(
+        self,
+        estimate: Estimate | None,
+        data: Trajectories,
+        space: Space,
+        scale: Tensor,
+        module: Filter | None = None,
+        generator: Generator | None = None,
+        truncate: int | None = None,
+    ) -> dict[str, Tensor]:
         """Each term and, under "loss", their weighted sum. Errors are divided by `scale` (n,) first."""
+        if self.needs_labels and data.xhat is None:
+            raise InputError("This loss needs the labels xhat. Without them, use loss=action.")
+        terms = {} if estimate is None else self._of_estimate(estimate, data, space, scale)
+        if isinstance(module, SamplingFilter):
+            if "measurement_mse" in self.weights and estimate and module.measurement and data.y is not None:
+                assert estimate.measurement_mean is not None
+                error, known = _errors(data.y, estimate.measurement_mean, data, module.measurement.space)
+                terms["measurement_mse"] = (error / module.measurement.std).square().sum() / known.sum().clamp_min(1)
+            if "components" in self.weights:
+                terms["components"] = module.component_loss(data, generator=generator, truncate=truncate)
+            if "readout" in self.weights:
+                terms["readout"] = module.readout_loss(data)
+        if not terms:
+            raise InputError("measurement_mse needs the measurements y. Name their columns in data.columns.y.")
+        return {"loss": torch.stack([self.weights[name] * term for name, term in terms.items()]).sum(), **terms}
+
+    def _of_estimate(self, estimate: Estimate, data: Trajectories, space: Space, scale: Tensor) -> dict[str, Tensor]:
         terms = {}
         if "action_nll" in self.weights:
             observed = ~data.a.isnan() & data.active.unsqueeze(-1)
             terms["action_nll"] = -estimate.log_likelihood.sum() / observed.sum().clamp_min(1)
-        if self.needs_labels:
-            if data.xhat is None:
-                raise InputError("This loss needs the labels xhat. Without them, use loss=action.")
-            labels = torch.where(data.active.unsqueeze(-1), data.xhat, torch.nan)
-            error, labelled = space.residual(labels, estimate.mean)
+        if data.xhat is not None and self.weights.keys() & {"mse", "state_nll"}:
+            error, labelled = _errors(data.xhat, estimate.mean, data, space)
             error, count = error / scale, labelled.sum().clamp_min(1)
             if "mse" in self.weights:
                 terms["mse"] = error.square().sum() / count
             if "state_nll" in self.weights:
                 cov = estimate.cov / scale.outer(scale) + VARIANCE_FLOOR * identity_like(estimate.cov)
                 terms["state_nll"] = -whitener(cov, labelled).log_prob(error).sum() / count
-        return {
-            "loss": torch.stack([self.weights[name] * term for name, term in terms.items()]).sum(),
-            **terms,
-        }
+        return terms
+
+
+def _errors(labels: Tensor, mean: Tensor, data: Trajectories, space: Space) -> tuple[Tensor, Tensor]:
+    return space.residual(torch.where(data.active.unsqueeze(-1), labels, torch.nan), mean)
 
 
 def error_scale(data: Trajectories, space: Space) -> Tensor:

@@ -12,13 +12,17 @@ from torch import Generator, Tensor
 
 from torchinv.core.errors import DivergenceWarning, InputError
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import InverseFilter
+from torchinv.core.filter import Filter, InverseFilter
 from torchinv.core.space import Space
+from torchinv.learned.particle import DifferentiableInversePF
+from torchinv.metrics.density import kernel_log_density
 from torchinv.metrics.errors import Claims, Errors, Terms, checked_components
 from torchinv.systems.trajectories import Trajectories
 
 # Below this many runs per component, a step's errors say too little about their covariance.
 RUNS_PER_COMPONENT = 10
+# Past this many numbers, keeping every particle is not worth the one score that needs them.
+MAX_KEPT_ENTRIES = 2**27
 
 
 @dataclass(frozen=True)
@@ -28,13 +32,17 @@ class Scorecard:
     seconds: float | None = None
 
 
-def run_filter(inverse: InverseFilter, data: Trajectories, seed: int | None = None) -> Estimate:
-    """Callers report diverged runs in their own terms, so the warning is not raised here."""
-    generator = None if seed is None else Generator(data.x.device).manual_seed(seed)
+def run_filter(module: Filter, data: Trajectories, seed: int | None = None, **options: Any) -> Estimate:
+    """A forward filter observes `data.a`. Callers report diverged runs in their own terms, so there is no warning."""
+    sequences = (data.x, data.a) if isinstance(module, InverseFilter) else (data.a,)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DivergenceWarning)
-        estimate: Estimate = inverse(data.x, data.a, **data.context, generator=generator)
+        estimate: Estimate = module(*sequences, **data.context, generator=seeded(seed, data), **options)
     return estimate
+
+
+def seeded(seed: int | None, data: Trajectories) -> Generator | None:
+    return None if seed is None else Generator(data.x.device).manual_seed(seed)
 
 
 def is_labelled(data: Trajectories) -> bool:
@@ -54,27 +62,32 @@ class Scorer:
             checked_components(components, space.dim)
 
     @torch.no_grad()
-    def run(self, inverse: InverseFilter, data: Trajectories, seed: int) -> Scorecard:
+    def run(self, module: Filter, data: Trajectories, seed: int) -> Scorecard:
+        entries = data.x.numel() * module.particles if isinstance(module, DifferentiableInversePF) else math.inf
+        options = {"keep_particles": True} if entries <= MAX_KEPT_ENTRIES else {}
         start = time.perf_counter()
-        estimate = run_filter(inverse, data, seed)
+        estimate = run_filter(module, data, seed, **options)
         seconds = time.perf_counter() - start
-        return replace(self.inverse(estimate, data), seconds=seconds)
+        return replace(self.inverse(estimate, data, module.has_likelihood), seconds=seconds)
 
     @torch.no_grad()
-    def inverse(self, estimate: Estimate, data: Trajectories) -> Scorecard:
+    def inverse(self, estimate: Estimate, data: Trajectories, has_likelihood: bool = True) -> Scorecard:
         kept = estimate.finite.all(1)
         scores: dict[str, float] = {"diverged": int((~kept).sum())}
         if not kept.any():
             return Scorecard(scores)
-        scores["action_log_likelihood"] = float(estimate.log_likelihood[kept].sum() / data.active[kept].sum())
+        if has_likelihood:
+            scores["action_log_likelihood"] = float(estimate.log_likelihood[kept].sum() / data.active[kept].sum())
         if estimate.ess is not None:
             scores["ess"] = float(estimate.ess[data.active & kept.unsqueeze(-1)].mean())
         if data.xhat is None or not is_labelled(data[kept]):
             return Scorecard(_finite(scores))
         # Without labels, the diverged runs count in no score and the others keep their places.
-        card = self.against(
-            estimate.mean, estimate.cov, torch.where(kept[:, None, None], data.xhat, torch.nan), data.lengths
-        )
+        labels = torch.where(kept[:, None, None], data.xhat, torch.nan)
+        card = self.against(estimate.mean, estimate.cov, labels, data.lengths)
+        if estimate.particles is not None:
+            errors = Errors(estimate.mean, labels, self.angles, self.components, data.lengths)
+            scores |= _averaged("particle_log_likelihood", kernel_log_density(errors, estimate))
         return replace(card, scores=card.scores | _finite(scores))
 
     @torch.no_grad()
@@ -91,9 +104,13 @@ class Scorer:
             claims = Claims(errors, cov)
             terms["nci"] = claims.credibility(pooled)
             credibility = {"nci": terms["nci"], "anees": claims.normalised(), "coverage": claims.covered(0.9)}
-            for name, values in credibility.items():
-                scores |= {name: float(values.mean()), f"{name}_se": float(values.standard_error())}
+            for name, values in (credibility | {"state_log_likelihood": claims.log_density()}).items():
+                scores |= _averaged(name, values)
         return Scorecard(_finite(scores), terms)
+
+
+def _averaged(name: str, values: Terms) -> dict[str, float]:
+    return {name: float(values.mean()), f"{name}_se": float(values.standard_error())}
 
 
 def _root(name: str, squared: Terms) -> dict[str, float]:

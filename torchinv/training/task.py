@@ -1,6 +1,7 @@
 """The Lightning module: what a training step and a validation step do, and what they log."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,18 +9,24 @@ import torch
 from lightning import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn.utils.parametrize import ParametrizationList
 
-from torchinv.core.errors import DivergenceError, require_fraction, require_positive
+from torchinv.core.errors import DivergenceError, InputError, require_count, require_fraction, require_positive
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import InverseFilter
+from torchinv.core.filter import Filter, InverseFilter
+from torchinv.learned.base import LearnedFilter
+from torchinv.systems.channel import Channel
+from torchinv.systems.learnable import idle_numbers, learned_values
+from torchinv.systems.system import System
 from torchinv.systems.trajectories import Trajectories
 from torchinv.training.checkpoint import record
 from torchinv.training.figures import run_figure
 from torchinv.training.losses import Loss
-from torchinv.training.scoring import Scorer, run_filter
+from torchinv.training.scoring import Scorer, run_filter, seeded
 
 WARM_UP_SHARE = 0.03
+MAX_CHARTS = 16  # for each learned vector or matrix
 
 
 def tracked(scores: Mapping[str, float]) -> dict[str, float]:
@@ -28,21 +35,42 @@ def tracked(scores: Mapping[str, float]) -> dict[str, float]:
 
 
 class FilterTask(LightningModule):
-    """Trains `filter` on `loss` with AdamW, whose rate warms up and then falls along a cosine."""
+    """Trains `filter` on `loss` with AdamW, whose rate warms up and then falls along a cosine.
+
+    Without a `scorer`, validation runs the filter only if the loss needs it.
+    """
 
     scale: Tensor
 
     def __init__(
-        self, inverse: InverseFilter, loss: Loss, scorer: Scorer, scale: Tensor, config: Mapping[str, Any]
+        self, module: Filter, loss: Loss, scorer: Scorer | None, scale: Tensor, config: Mapping[str, Any]
     ) -> None:
         super().__init__()
-        self.filter, self.loss, self.scorer, self.config = inverse, loss, scorer, config
+        self.filter, self.loss, self.scorer, self.config = module, loss, scorer, config
         self.register_buffer("scale", scale)
         self.lr = require_positive("optimizer.lr", config["optimizer"]["lr"])
         self.weight_decay = require_fraction("optimizer.weight_decay", config["optimizer"]["weight_decay"])
+        self.truncate = None if config["truncate"] is None else require_count("truncate", config["truncate"])
+        self.level = config["calibrate"]
+        if self.level is not None and not (
+            isinstance(module, LearnedFilter) and 0 < require_fraction("calibrate", self.level) < 1
+        ):
+            raise InputError("calibrate takes a level between 0 and 1, and needs inverse=dpf, denkf or gru.")
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
-        optimizer = torch.optim.AdamW(self.parameters(), self.lr, weight_decay=self.weight_decay)
+        # Decay would bias the numbers of a known model, so only networks get it.
+        known = {
+            p
+            for part in self.modules()
+            if isinstance(part, System | Channel | ParametrizationList)
+            for p in part.parameters()
+        }
+        known -= {p for part in self.modules() if isinstance(part, nn.Linear) for p in part.parameters()}
+        groups = [
+            {"params": [p for p in self.parameters() if p not in known]},
+            {"params": [p for p in self.parameters() if p in known], "weight_decay": 0.0},
+        ]
+        optimizer = torch.optim.AdamW(groups, self.lr, weight_decay=self.weight_decay)
         total = self.trainer.estimated_stepping_batches
 
         def rate(step: int) -> float:
@@ -54,32 +82,53 @@ class FilterTask(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def training_step(self, batch: Trajectories) -> Tensor:
-        estimate = run_filter(self.filter, batch)
-        losses = self._log_losses("train", estimate, batch)
-        if estimate.ess is not None:
+        options = {} if self.truncate is None else {"truncate": self.truncate}
+        estimate = run_filter(self.filter, batch, **options) if self.loss.needs_estimate else None
+        losses = self._log_losses("train", estimate, batch, None)
+        if estimate is not None and estimate.ess is not None:
             self.log("train/ess", estimate.ess[batch.active].mean())
+        if not losses["loss"].requires_grad:
+            raise InputError(f"The loss does not depend on any parameter of {type(self.filter).__name__}.")
         return losses["loss"]
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
         norm = torch.nn.utils.get_total_norm([p.grad for p in self.parameters() if p.grad is not None])
         self._require_finite("gradient", norm)
         self.log_dict({"train/grad_norm": norm, "train/lr": optimizer.param_groups[0]["lr"]})
+        if self.global_step == 0 and (idle := idle_numbers(self.filter)):
+            warnings.warn(f"The loss does not depend on {', '.join(idle)}, which will not be learned.", stacklevel=1)
 
     def validation_step(self, batch: Trajectories) -> None:
+        calibrated = self.filter if isinstance(self.filter, LearnedFilter) and self.level else None
+        if calibrated:
+            calibrated.stretch.fill_(1.0)  # so that the charts show what the training itself achieves
         # The same random numbers each time, so that epochs differ only by their weights.
-        estimate = run_filter(self.filter, batch, self.config["seed"])
-        self._log_losses("val", estimate, batch)
-        for name, value in tracked(self.scorer.inverse(estimate, batch).scores).items():
-            self.log(f"val/{name}", value, batch_size=len(batch))
-        if isinstance(self.logger, TensorBoardLogger):
+        seed = self.config["seed"]
+        estimate = run_filter(self.filter, batch, seed) if self.scorer or self.loss.needs_estimate else None
+        self._log_losses("val", estimate, batch, seed)
+        for name, value in learned_values(self.filter).items():
+            names = [f"learned/{name}" + f"/{index}" * bool(value.ndim) for index in range(value.numel())]
+            self.log_dict(dict(zip(names[:MAX_CHARTS], value.flatten(), strict=False)), batch_size=len(batch))
+        if estimate is None or self.scorer is None:
+            return
+        for name, score in tracked(self.scorer.inverse(estimate, batch, self.filter.has_likelihood).scores).items():
+            self.log(f"val/{name}", score, batch_size=len(batch))
+        if isinstance(self.logger, TensorBoardLogger) and isinstance(self.filter, InverseFilter):
             names = self.config["data"]["columns"]["x"] or [f"x{index}" for index in range(batch.x.shape[-1])]
             self.logger.experiment.add_figure("val/run", run_figure(estimate, batch, names), self.global_step)
+        if calibrated:
+            calibrated.calibrate(estimate, batch, self.level)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(record(self.config))
 
-    def _log_losses(self, stage: str, estimate: Estimate, batch: Trajectories) -> dict[str, Tensor]:
-        losses: dict[str, Tensor] = self.loss(estimate, batch, self.filter.space, self.scale)
+    def _log_losses(
+        self, stage: str, estimate: Estimate | None, batch: Trajectories, seed: int | None
+    ) -> dict[str, Tensor]:
+        module = self.filter
+        losses: dict[str, Tensor] = self.loss(
+            estimate, batch, module.space, self.scale, module, seeded(seed, batch), self.truncate
+        )
         self._require_finite("training loss" if stage == "train" else "validation loss", losses["loss"])
         for name, value in losses.items():
             self.log(f"{stage}/{name}", value, batch_size=len(batch), prog_bar=(stage, name) == ("train", "loss"))

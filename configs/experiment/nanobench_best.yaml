@@ -1,0 +1,37 @@
+# @package _global_
+# The best settings that we found for the NanoBench flights.
+defaults:
+  - nanobench
+  - _self_
+
+inverse:
+  readout: true
+  remember_changes: true
+  latent_dim: 0
+pretrain:
+  steps: 2500
+  batch_size: 32
+  loss: {readout: 1.0, components: 0.01}
+  monitor: null
+optimizer:
+  lr: 2.0e-3
+trainer:
+  max_epochs: 2
+calibrate: 0.9
+
+data:
+  window: 150
+  batch_size: 16
+  batches_per_epoch: 50
+  # The quadrotor is the same in a mirror, and with its horizontal axes swapped.
+  symmetries:
+    - {px: -px, vx: -vx, sp_ctrltarget_x: -sp_ctrltarget_x, pid_controller_pitch: -pid_controller_pitch}
+    - {py: -py, vy: -vy, sp_ctrltarget_y: -sp_ctrltarget_y, pid_controller_roll: -pid_controller_roll}
+    - px: py
+      py: px
+      vx: vy
+      vy: vx
+      sp_ctrltarget_x: sp_ctrltarget_y
+      sp_ctrltarget_y: sp_ctrltarget_x
+      pid_controller_roll: pid_controller_pitch
+      pid_controller_pitch: pid_controller_roll

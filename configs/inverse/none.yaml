@@ -1,0 +1,2 @@
+# No defender: train then fits the forward filter to the measurements y.
+{}

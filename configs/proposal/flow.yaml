@@ -1,0 +1,6 @@
+_target_: torchinv.learned.FlowProposal
+_partial_: true
+width: 64
+depth: 2
+guided: false
+bins: 12

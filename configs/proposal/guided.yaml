@@ -1,0 +1,5 @@
+# The Gaussian proposal, drawn in the light of the current action.
+defaults:
+  - gaussian
+
+guided: true

@@ -1,0 +1,90 @@
+"""The plain recurrent network that a learned filter has to beat."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from torchinv.core.estimate import Estimate
+from torchinv.core.filter import BatchShape, Options, batch_axes, require_batch
+from torchinv.core.linalg import normal_log_prob, symmetrise
+from torchinv.core.sequences import Timeline
+from torchinv.core.step import Step
+from torchinv.learned.base import LearnedFilter
+from torchinv.learned.memory import Memory, Recollection, delayed
+from torchinv.learned.networks import as_std, mlp
+
+
+class GRUBelief(NamedTuple):
+    memory: Recollection
+    context: Tensor  # (*batch, context_dim)
+    log_likelihood: Tensor  # (*batch), of all actions so far
+
+
+class InverseGRU(LearnedFilter):
+    """A GRU over x, u and a, with a Gaussian head for xhat: the baseline, with no model of the attacker.
+
+    It has the scaling and the inputs of the learned filters. A second head forecasts each action, which gives it a
+    likelihood, and lets it train on runs without labels too.
+
+    Args:
+        width, depth: The size and the number of the heads' hidden layers.
+
+    The other arguments are those of `DifferentiableInversePF`.
+    """
+
+    def __init__(
+        self,
+        state_dim: int,
+        action_dim: int,
+        input_dim: int = 0,
+        *,
+        memory_dim: int = 64,
+        width: int = 64,
+        depth: int = 2,
+        remember_changes: bool = False,
+        angles: Iterable[int] = (),
+        action_angles: Iterable[int] = (),
+    ) -> None:
+        dims = state_dim, action_dim, input_dim, memory_dim
+        super().__init__(Memory(*dims, angles, action_angles, "current", remember_changes))
+        self.outputs = [state_dim, state_dim, state_dim * (state_dim - 1) // 2]
+        self.head = mlp(self.memory.context_dim, sum(self.outputs), width, depth)
+        self.forecast = mlp(memory_dim + state_dim + input_dim, 2 * action_dim, width, 1)
+
+    def init(self, runs: BatchShape = (), generator: Generator | None = None) -> GRUBelief:
+        batch = batch_axes(runs)
+        return GRUBelief(self.memory.init(batch), self.zeros(*batch, self.memory.context_dim), self.zeros(*batch))
+
+    def step(self, belief: GRUBelief, x: Tensor, a: Tensor, at: Step) -> GRUBelief:
+        require_batch(belief.log_likelihood, x, a)
+        memory, context = self.memory(belief.memory, x, a, at)
+        return GRUBelief(memory, context, belief.log_likelihood + self._log_density(belief.memory.hidden, memory, a))
+
+    def estimate(self, belief: GRUBelief) -> Estimate:
+        offset, spread, coupling = self.head(belief.context).split(self.outputs, -1)
+        below = torch.ones(self.space.dim, self.space.dim, dtype=torch.bool, device=offset.device).tril(-1)
+        factor = self.offset.std.unsqueeze(-1) * torch.diag_embed(as_std(spread)).masked_scatter(below, coupling)
+        mean = self.space.wrap(belief.memory.row.x + self.offset.restore(offset))
+        return Estimate(mean, self._calibrated(symmetrise(factor @ factor.mT)), belief.log_likelihood)
+
+    def _sweep(self, sequences: list[Tensor], timeline: Timeline, options: Options) -> Estimate:
+        """No row waits for the head's output at another, so only the GRU itself needs a loop."""
+        x, a = sequences
+        memory, context = self.memory.sweep(x, a, timeline, options.truncate)
+        last_hidden = delayed(memory.hidden)
+        if options.truncate:
+            after_cut = torch.arange(x.shape[1], device=x.device).unsqueeze(-1) % options.truncate == 0
+            last_hidden = torch.where(after_cut, last_hidden.detach(), last_hidden)
+        log_likelihood = self._log_density(last_hidden, memory, a).sum(1)
+        estimate = self._kept(self.estimate(GRUBelief(memory, context, log_likelihood)), options)
+        return replace(estimate, mean=timeline.held(estimate.mean), cov=timeline.held(estimate.cov))
+
+    def _log_density(self, last_hidden: Tensor, memory: Recollection, a: Tensor) -> Tensor:
+        known = torch.cat([last_hidden, self.memory.x(memory.row.x).asinh(), self.memory.u(memory.row.u).asinh()], -1)
+        mean, spread = self.forecast(known).chunk(2, -1)
+        residual, observed = self.action_space.residual(a, self.memory.action.restore(mean))
+        std = self.memory.action.std * as_std(spread)
+        return (normal_log_prob(residual / std, std) * observed).sum(-1)

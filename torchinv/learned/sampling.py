@@ -1,0 +1,181 @@
+"""What the differentiable inverse particle and ensemble filters share."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Generator, Tensor, nn
+
+from torchinv.core.errors import InputError, require_count
+from torchinv.core.estimate import Estimate
+from torchinv.core.filter import BatchShape, Options, batch_axes
+from torchinv.core.sequences import Timeline
+from torchinv.core.space import Space
+from torchinv.core.step import Step
+from torchinv.core.tensors import normal_like, unbind
+from torchinv.learned import teaching
+from torchinv.learned.base import LearnedFilter
+from torchinv.learned.memory import Memory, Recollection
+from torchinv.learned.networks import Sizes, mlp
+from torchinv.learned.observations import DiagonalGaussian, Observation
+from torchinv.learned.proposals import DensityProposal, Proposal
+from torchinv.learned.scaling import Standardiser
+from torchinv.learned.scene import Samples, Scales, Scene
+from torchinv.systems.channel import Channel
+from torchinv.systems.trajectories import Trajectories
+
+Part = Callable[[Sizes], nn.Module]
+"""Builds a network for the sizes that the filter works out, as `GaussianProposal` does."""
+
+
+class Recalled(NamedTuple):
+    """All that a step computes before it touches the samples."""
+
+    memory: Recollection
+    context: Tensor
+    origin: Tensor  # (*batch, n), from which the samples' offsets count: x, moved by the readout if there is one
+
+
+class LearnedBelief(NamedTuple):
+    cloud: Any  # Particles or an Ensemble, of Samples
+    recalled: Recalled
+
+
+@dataclass(frozen=True)
+class RecalledStep(Step):
+    recalled: Recalled | None = None
+
+
+class SamplingFilter(LearnedFilter):
+    """Each sample holds the scaled offset of xhat, then the scaled measurement, then latent coordinates."""
+
+    def __init__(
+        self,
+        state_dim: int,
+        action_dim: int,
+        input_dim: int,
+        *,
+        measurement_dim: int,
+        latent_dim: int,
+        memory_dim: int,
+        remember_actions: bool,
+        remember_changes: bool,
+        readout: bool,
+        proposal: Part,
+        observation: Part,
+        angles: Iterable[int],
+        action_angles: Iterable[int],
+    ) -> None:
+        dims = state_dim, action_dim, input_dim, memory_dim
+        super().__init__(Memory(*dims, angles, action_angles, "past" if remember_actions else "none", remember_changes))
+        hidden = require_count("measurement_dim", measurement_dim, 0) + require_count("latent_dim", latent_dim, 0)
+        self.sizes = Sizes(state_dim, state_dim + hidden, self.memory.context_dim, action_dim)
+        self.sizes.measurement = measurement_dim
+        self.measurement = Standardiser("y", Space(measurement_dim)) if measurement_dim else None
+        self.readout = mlp(self.sizes.context, state_dim, memory_dim, 1) if readout else None
+        self.proposal = self._build("proposal", proposal)
+        self.observation = self._build("observation", observation)
+        self.has_likelihood = self._observation.normalised
+        self.scales = Scales(self.memory.x, self.offset, self.memory.action)
+
+    @torch.no_grad()
+    def fit_scaling(self, data: Trajectories) -> Self:
+        if self.measurement is not None and data.y is not None and not data.y[data.active].isnan().all():
+            self.measurement.fit(data.y[data.active].to(self.zeros()))
+        return super().fit_scaling(data)
+
+    def readout_loss(self, data: Trajectories) -> Tensor:
+        """The mean squared error of the readout's scaled offset. It trains the memory and the readout alone."""
+        if self.readout is None:
+            raise InputError("The readout loss needs a filter with readout=true.")
+        (x, a), timeline = self._checked_sequences(data.x, data.a, **data.context)
+        offsets = self._labels(data, self._recall_all(x, a, timeline, None).origin)[..., : self.space.dim]
+        return offsets.nan_to_num().square().sum() / (~offsets.isnan()).sum().clamp_min(1)
+
+    def component_loss(
+        self, data: Trajectories, *, generator: Generator | None = None, truncate: int | None = None
+    ) -> Tensor:
+        """Trains each part on the labels, without running the filter, which is many times faster.
+
+        The proposal learns the density of each label given the one before, and the observation model that of each
+        action given its label. It is a mean over the labelled rows.
+        """
+        if not isinstance(self.proposal, DensityProposal):
+            raise InputError(f"{type(self.proposal).__name__} has no density to fit to labels. Train end to end.")
+        if data.xhat is not None and (wanted := (data.active & ~data.xhat.isnan().all(-1)).any(1)).any():
+            data = data[wanted]
+        (x, a), timeline = self._checked_sequences(data.x, data.a, **data.context)
+        recalled = self._recall_all(x, a, timeline, truncate)
+        labels = self._labels(data, recalled.origin.detach(), data.y)
+        origin = recalled.origin.detach()
+        scene = Scene(x, a, recalled.context, origin, origin, Step(0, generator=generator), self.scales)
+        start = normal_like(self.zeros(len(x), 1, self.sizes.particle), generator)
+        parts = self.proposal, self._observation
+        complete = self.sizes.labelled == self.sizes.particle and not labels[data.active].isnan().any()
+        if complete and not any(isinstance(module, Channel) for module in self.modules()):
+            log_density = teaching.all_at_once(*parts, start, scene, labels)
+        else:
+            log_density = teaching.row_by_row(*parts, start, scene, labels, timeline.steps(generator), truncate)
+        return -log_density.sum() / (~labels.isnan()).any(-1).sum().clamp_min(1)
+
+    @property
+    def _observation(self) -> Observation:
+        return self.observation if isinstance(self.observation, Observation) else DiagonalGaussian(self.observation)
+
+    def _build(self, name: str, part: Part) -> nn.Module:
+        if isinstance(part, nn.Module) or not callable(part):
+            raise InputError(
+                f"{name} must build a network from the filter's sizes. Pass a class, or functools.partial of one."
+            )
+        return part(self.sizes)
+
+    def _labels(self, data: Trajectories, origin: Tensor, y: Tensor | None = None) -> Tensor:
+        """The labelled coordinates of each row's particle, with NaN for what is not known."""
+        if data.xhat is None:
+            raise InputError("Training a part on its own needs the labels xhat.")
+        offsets, known = self.offset.space.residual(data.xhat.to(origin), origin + self.offset.mean)
+        labels = [torch.where(known, offsets / self.offset.std, torch.nan)]
+        if self.measurement is not None:
+            unknown = origin.new_full((*origin.shape[:-1], self.sizes.measurement), torch.nan)
+            labels.append(unknown if y is None else self.measurement(y.to(origin)))
+        return torch.where(data.active.unsqueeze(-1), torch.cat(labels, -1), torch.nan)
+
+    def _recalled(self, memory: Recollection, context: Tensor) -> Recalled:
+        x = memory.row.x
+        return Recalled(memory, context, x if self.readout is None else x + self.offset.std * self.readout(context))
+
+    def _recall_all(self, x: Tensor, a: Tensor, timeline: Timeline, truncate: int | None) -> Recalled:
+        return self._recalled(*self.memory.sweep(x, a, timeline, truncate))
+
+    def _steps(self, sequences: list[Tensor], timeline: Timeline, options: Options) -> Iterator[Step]:
+        rows = unbind(self._recall_all(sequences[0], sequences[1], timeline, options.truncate), 1)
+        for at, recalled in zip(timeline.steps(options.generator), rows, strict=True):
+            yield RecalledStep(**vars(at), recalled=recalled)
+
+    def _start(self, runs: BatchShape, count: int, generator: Generator | None) -> tuple[Samples, Recalled]:
+        batch = batch_axes(runs)
+        samples = Samples(normal_like(self.zeros(*batch, count, self.sizes.particle), generator))
+        memory = self.memory.init(batch)
+        recalled = Recalled(memory, self.zeros(*batch, self.sizes.context), memory.row.x)
+        return self.proposal.start(samples, generator) if isinstance(self.proposal, Proposal) else samples, recalled
+
+    def _scene(self, past: Recalled, x: Tensor, a: Tensor, at: Step) -> tuple[Recalled, Scene]:
+        now = at.recalled if isinstance(at, RecalledStep) else None
+        now = now or self._recalled(*self.memory(past.memory, x, a, at))
+        at = Step(at.k, at.dt, at.t, at.u, at.generator, at.last_u)
+        return now, Scene(x, a, now.context, now.origin, past.origin, at, self.scales)
+
+    def _propose(self, samples: Samples, scene: Scene) -> tuple[Samples, Tensor | float]:
+        if isinstance(self.proposal, Proposal):
+            return self.proposal.propose(samples, scene)
+        return Samples(self.proposal(samples.vectors, scene.context, scene.at.generator)), 0.0
+
+    def _finished(self, estimate: Estimate, samples: Samples) -> Estimate:
+        """`estimate` of xhat with its calibration, and with that of the measurement."""
+        estimate = replace(estimate, cov=self._calibrated(estimate.cov))
+        if self.measurement is None or estimate.log_weights is None:
+            return estimate
+        y = samples.vectors[..., self.sizes.state : self.sizes.labelled]
+        mean = (estimate.log_weights.exp().unsqueeze(-1) * y).sum(-2)
+        return replace(estimate, measurement_mean=self.measurement.restore(mean))

@@ -1,0 +1,182 @@
+"""Turns named numbers of a known model into parameters."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from copy import deepcopy
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
+
+from torchinv.core.ensemble import EnsembleUpdate
+from torchinv.core.errors import InputError
+from torchinv.core.linalg import cholesky, diagonal, symmetrise
+from torchinv.core.module import Module, Numbers, as_tensor
+from torchinv.systems.distributions import Distribution
+from torchinv.systems.equation import Matrix
+from torchinv.systems.system import ROLES, System
+
+Marks = str | Iterable[str] | Mapping[str, Numbers]
+Model = TypeVar("Model", bound=nn.Module)
+
+ASSUMED = "assumed."
+POSITIVE = ("cov", "scale", "df", "inflation")
+
+
+class Place(NamedTuple):
+    owner: Module
+    attribute: str
+
+
+class Departure(nn.Module):
+    """A value as its start, changed by a parameter that begins at zero and has no units.
+
+    One learning rate then suits numbers of any size, and a variance stays positive.
+    """
+
+    start: Tensor
+
+    def __init__(self, name: str, start: Tensor, positive: bool) -> None:
+        super().__init__()
+        self.name, self.positive = name, positive
+        self.register_buffer("start", start.clone())
+
+    def forward(self, change: Tensor) -> Tensor:
+        if not self.positive:
+            size = self.start.abs().max()
+            return self.start + torch.where(size > 0, size, 1.0) * change
+        if self.start.ndim < 2:
+            return self.start * change.exp()
+        factor = cholesky(self.start) @ (change.tril(-1) + torch.diag_embed((diagonal(change) / 2).exp()))
+        return symmetrise(factor @ factor.mT)
+
+
+def learnable(model: Model, names: Marks) -> Model:
+    """Make the named numbers of a system or of a filter into parameters, in place, and return `model`.
+
+    Args:
+        names: A list of names, or a mapping from each to its starting value, with None for the present one.
+            A name is a constant, a matrix (`f`, `h`, `g`), a noise such as `sensor_noise`, a part of a noise or a
+            prior such as `prior.mean`, or an ensemble filter's `inflation`. `assumed.NAME` is the assumed filter's
+            own copy, for an attacker whose model differs from the truth. Without the prefix, the two are tied.
+    """
+    starts = _flattened(names)
+    holder = next((module for module in model.modules() if getattr(module, "assumed", None) is not None), None)
+    own = {name.removeprefix(ASSUMED) for name in starts if name.startswith(ASSUMED)}
+    if own and holder is None:
+        raise InputError(f"{ASSUMED}{min(own)} needs a filter that assumes another. Give it one with assumed=.")
+    assumed = None if holder is None else holder.get_submodule("assumed")
+    if own and assumed is not None:
+        assumed = deepcopy(assumed, {id(parameter): parameter for parameter in assumed.parameters()})
+    places = _places(model, skip=None if holder is None else holder.get_submodule("assumed"))
+    for name, found in ({} if assumed is None else _places(assumed)).items():
+        places[ASSUMED + name] = found
+        if name in places and name not in own and name != "inflation":
+            places[name] = list(dict.fromkeys(places[name] + found))
+    if unknown := sorted(starts.keys() - places.keys()):
+        plain = ", ".join(name for name in places if not name.startswith(ASSUMED)) or "nothing"
+        prefix = "" if assumed is None else f" The assumed filter's own have the prefix '{ASSUMED}'."
+        raise InputError(f"Cannot learn '{unknown[0]}'. {type(model).__name__} offers: {plain}.{prefix}")
+    # Everything is checked before anything changes.
+    departures = {name: _departure(name, places[name], start, model) for name, start in starts.items()}
+    marked = [place for name in starts for place in places[name]]
+    if len(set(marked)) < len(marked):
+        raise InputError(f"Some of {sorted(starts)} are one and the same number. Name it once.")
+    for name, departure in departures.items():
+        change = nn.Parameter(torch.zeros_like(departure.start))
+        for owner, attribute in places[name]:
+            owner.release(attribute)
+            owner.register_parameter(attribute, change)
+            parametrize.register_parametrization(owner, attribute, departure)
+    if holder is not None and assumed is not None:
+        holder.assumed = assumed
+    return model
+
+
+def learned_values(model: nn.Module) -> dict[str, Tensor]:
+    """The present value of each number that `learnable` marked in `model`."""
+    return {name: stack().detach() for name, stack in _marked(model).items()}
+
+
+def idle_numbers(model: nn.Module) -> list[str]:
+    """The marked numbers that the last backward pass did not reach."""
+    return [name for name, stack in _marked(model).items() if all(p.grad is None for p in stack.parameters())]
+
+
+def _marked(model: nn.Module) -> dict[str, nn.Module]:
+    stacks = [module for module in model.modules() if isinstance(module, parametrize.ParametrizationList)]
+    return {stack[0].name: stack for stack in stacks if isinstance(stack[0], Departure)}
+
+
+def _flattened(names: Marks, prefix: str = "") -> dict[str, Numbers]:
+    """A config nests what a dotted name joins."""
+    if not isinstance(names, Mapping):
+        listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
+        if not all(isinstance(name, str) for name in listed):
+            raise InputError(f"Name what to learn in a list, or in a mapping to starting values. Got {names!r}.")
+        return dict.fromkeys(listed)
+    flat: dict[str, Numbers] = {}
+    for name, start in names.items():
+        flat |= _flattened(start, f"{prefix}{name}.") if isinstance(start, Mapping) else {f"{prefix}{name}": start}
+    return flat
+
+
+def _places(model: nn.Module, skip: nn.Module | None = None) -> dict[str, list[Place]]:
+    """Where each name's number is stored. A constant is stored by every function that asks for it."""
+    places: dict[str, list[Place]] = {}
+    for name, place in _walk(model, skip):
+        if isinstance(getattr(place.owner, place.attribute, None), Tensor | float):
+            places[name] = list(dict.fromkeys([*places.get(name, []), place]))
+    return places
+
+
+def _walk(model: nn.Module, skip: nn.Module | None) -> Iterator[tuple[str, Place]]:
+    if isinstance(model, System):
+        yield from _system_places(model)
+        return
+    for name, child in model.named_children():
+        if name == "prior" and isinstance(child, Distribution):
+            role = "prior" if hasattr(model, "measurement_dim") else "inverse_prior"
+            yield from _distribution_places(role, child)
+        elif name == "update" and isinstance(child, EnsembleUpdate):
+            yield "inflation", Place(child, "inflation")
+        elif child is not skip:
+            yield from _walk(child, skip)
+
+
+def _system_places(system: System) -> Iterator[tuple[str, Place]]:
+    channels = (system.dynamics, system.sensor, *([system.action] if system.has_action else []))
+    for channel, (letter, (role, _)) in zip(channels, ROLES.items(), strict=False):
+        for name in channel.function.wanted:
+            shown = letter if isinstance(channel.function, Matrix) else name
+            yield shown, Place(channel.function.constants, f"value_of_{name}")
+        for spread in ("cov", "scale"):
+            yield f"{role}_noise", Place(channel.noise, spread)
+        yield from _distribution_places(f"{role}_noise", channel.noise, ("mean", "df"))
+    for name in ("prior", "inverse_prior"):
+        yield from _distribution_places(name, getattr(system, name))
+
+
+def _distribution_places(
+    name: str, distribution: Distribution, parts: tuple[str, ...] = ("mean", "cov", "scale", "df")
+) -> Iterator[tuple[str, Place]]:
+    return ((f"{name}.{part}", Place(distribution, part)) for part in parts)
+
+
+def _departure(name: str, places: list[Place], start: Numbers, model: nn.Module) -> Departure:
+    if any(parametrize.is_parametrized(*place) or isinstance(getattr(*place), nn.Parameter) for place in places):
+        raise InputError(f"'{name}' is already learnable.")
+    owner, attribute = places[0]
+    present = as_tensor(name, getattr(owner, attribute))
+    value = (present if start is None else as_tensor(name, start)).detach().to(next(model.buffers(), present))
+    positive = attribute in POSITIVE
+    if value.ndim == 0 and present.ndim:
+        value = (
+            value * torch.eye(len(present)).to(value) if positive and present.ndim == 2 else value.expand_as(present)
+        )
+    if not value.isfinite().all() or value.shape != present.shape:
+        raise InputError(f"'{name}' must start from finite numbers of shape {tuple(present.shape)}, got {start!r}.")
+    sizes = diagonal(cholesky(value)) if value.ndim == 2 and positive else value
+    if positive and not ((sizes > 0).all() and (value.ndim < 2 or torch.allclose(value, value.mT))):
+        raise InputError(f"'{name}' is learned on a log scale, so it needs a positive (definite) starting value.")
+    return Departure(name, value, positive)

@@ -1,0 +1,122 @@
+"""A training: first the parts on their own, if asked for, then the whole filter."""
+
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from lightning import Trainer
+
+from torchinv.core.errors import InputError, require_count
+from torchinv.core.filter import Filter
+from torchinv.data.symmetries import Symmetry
+from torchinv.data.windows import Splits
+from torchinv.resampling.transformer import Transformer
+from torchinv.systems.channel import Channel
+from torchinv.training.building import call
+from torchinv.training.checkpoint import read_checkpoint
+from torchinv.training.data_module import RunsDataModule
+from torchinv.training.fitting import Keeper, build_trainer, cpu_threads
+from torchinv.training.losses import Loss, error_scale
+from torchinv.training.scoring import Scorer, is_labelled
+from torchinv.training.task import FilterTask
+
+PRETRAIN_VALIDATIONS = 5
+
+
+def follows_a_system(module: Filter) -> bool:
+    """Such a filter starts from a prior and may use the time, so it cannot begin in the middle of a run."""
+    return any(isinstance(part, Channel) for part in module.modules())
+
+
+class Stage:
+    """One fit, with its own loss, schedule and folder. Building it checks its settings, and writes nothing."""
+
+    def __init__(
+        self,
+        module: Filter,
+        config: Mapping[str, Any],
+        splits: Splits,
+        symmetries: Sequence[Symmetry],
+        folder: Path,
+        scorer: Scorer | None,
+    ) -> None:
+        loss, data = call(Loss, config["loss"], "loss"), config["data"]
+        loss.require_suitable(module)
+        _require_labels(loss, splits, config["calibrate"] is not None)
+        self.task = FilterTask(module, loss, scorer, error_scale(splits.train, module.space), config)
+        window = None if follows_a_system(module) else data["window"]
+        sizes = window, data["batch_size"], data["batches_per_epoch"]
+        self.data = RunsDataModule(splits, *sizes, data["labelled_share"], symmetries)
+        self.keeper = Keeper(folder, config["monitor"], loss)
+        self.trainer = build_trainer(config, self.keeper)
+
+    def fit(self, validate_first: bool = False) -> None:
+        """Leaves the filter with the weights of best.ckpt."""
+        if validate_first:
+            self.trainer.validate(self.task, self.data, verbose=False)
+        self.task.train()
+        self.trainer.fit(self.task, self.data)
+        if self.keeper.best == math.inf:
+            raise InputError("Training ended before any validation, so nothing was saved. Check the trainer settings.")
+        self.task.filter.load_state_dict(read_checkpoint(self.keeper.folder / "best.ckpt").weights)
+
+
+class Training:
+    def __init__(
+        self,
+        module: Filter,
+        config: Mapping[str, Any],
+        splits: Splits,
+        symmetries: Sequence[Symmetry],
+        folder: Path,
+        scorer: Scorer,
+    ) -> None:
+        self.module, self.config, self.first = module, config, None
+        self.resampler_steps = require_count("pretrain.resampler_steps", config["pretrain"]["resampler_steps"], 0)
+        self.last = Stage(module, config, splits, symmetries, folder, scorer)
+        if require_count("pretrain.steps", config["pretrain"]["steps"], 0):
+            self.first = Stage(module, _pretraining(config), splits, symmetries, folder / "pretrain", None)
+
+    def run(self) -> Trainer:
+        with cpu_threads(self.config["threads"]):
+            for part in self.module.modules():
+                if isinstance(part, Transformer) and self.resampler_steps:
+                    print(f"Pre-training the resampler for {self.resampler_steps} steps.", flush=True)
+                    part.pretrain(self.resampler_steps)
+            if self.first:
+                print("Training the parts on their own.", flush=True)
+                self.first.fit()
+                print("Training the whole filter.", flush=True)
+            # The pre-trained filter competes for best.ckpt, so the second stage can only improve on it.
+            self.last.fit(validate_first=self.first is not None)
+        return self.last.trainer
+
+
+def _pretraining(config: Mapping[str, Any]) -> dict[str, Any]:
+    own = config["pretrain"]
+    epochs = min(PRETRAIN_VALIDATIONS, own["steps"])
+    batches = {"batch_size": own["batch_size"], "batches_per_epoch": own["steps"] // epochs, "labelled_share": 1.0}
+    return dict(config) | {
+        "loss": own["loss"],
+        "optimizer": config["optimizer"] | {"lr": own["lr"]},
+        "data": config["data"] | batches,
+        "trainer": config["trainer"] | {"max_epochs": epochs},
+        "monitor": own["monitor"],
+        "calibrate": None,
+    }
+
+
+def _require_labels(loss: Loss, splits: Splits, calibrates: bool) -> None:
+    # Without validation labels, the actions' likelihood can still tell one checkpoint from another.
+    scores_val = loss.needs_labels and "action_nll" not in loss.weights
+    for name, user, needed in (
+        ("train", "The loss", loss.needs_labels),
+        ("val", "The loss", scores_val),
+        ("val", "calibrate", calibrates),
+    ):
+        if needed and not is_labelled(getattr(splits, name)):
+            raise InputError(
+                f"{user} needs labels, and the {name} runs have none. Name their columns in data.columns.xhat "
+                "(xhat0, xhat1, ... by default), or use loss=action."
+            )
