@@ -3,7 +3,6 @@ defaults:
   - _self_
   - system: growth
   - forward: enkf
-  - inverse: dpf
   - assumed: default
   - resampler: soft
   - proposal: gaussian
@@ -11,6 +10,7 @@ defaults:
   - loss: mixed
   - trainer: default
   - data: simulated
+  - inverse: dpf  # last, so that a filter can bring its own schedule
   - override /hydra/hydra_logging: none
   - override /hydra/job_logging: none
 

@@ -16,13 +16,14 @@ from torchinv.resampling import OptimalTransport, Regularised, Soft, Systematic
 RUNS, STEPS = 3, 6
 
 
-def learned(cls, **options):
+def learned(cls, with_system=None, **options):
     def make(system):
         small = {
             "proposal": partial(ti.learned.GaussianProposal, width=4),
             "observation": partial(ti.learned.GaussianObservation, width=4),
         }
-        return cls(2, 2, 1, memory_dim=3, latent_dim=1, **small, **options).to(system.zeros().dtype)
+        known = {name: partial(part, system=system) for name, part in (with_system or {}).items()}
+        return cls(2, 2, 1, memory_dim=3, latent_dim=1, **(small | options | known)).to(system.zeros().dtype)
 
     return make
 
@@ -81,6 +82,26 @@ FILTERS = {
     "DifferentiableInversePF": learned(ti.DifferentiableInversePF, particles=8),
     "DifferentiableInversePF-ot": learned(ti.DifferentiableInversePF, particles=8, resampler=OptimalTransport()),
     "DifferentiableInverseEnKF": learned(ti.DifferentiableInverseEnKF, members=8),
+    "DifferentiableInversePF-flow": learned(
+        ti.DifferentiableInversePF,
+        particles=8,
+        readout=True,
+        pseudo_particles=1.0,
+        remember_changes=True,
+        proposal=partial(ti.learned.FlowProposal, width=4, depth=1, guided=True),
+        observation=partial(ti.learned.FlowObservation, width=4, depth=1),
+    ),
+    "DifferentiableInversePF-joint": learned(
+        ti.DifferentiableInversePF,
+        particles=8,
+        measurement_dim=2,
+        proposal=partial(ti.learned.JointProposal, width=4, depth=1, guided=True),
+        observation=partial(ti.learned.SimilarityObservation, width=4, depth=1),
+    ),
+    "DifferentiableInverseEnKF-assumed": learned(
+        ti.DifferentiableInverseEnKF, {"proposal": partial(ti.learned.AssumedProposal, width=4)}, members=8
+    ),
+    "InverseGRU": lambda system: ti.InverseGRU(2, 2, 1, memory_dim=3, width=4, remember_changes=True).double(),
 }
 LINEAR_ONLY = {"KF", "InverseKF", "UnknownInputKF", "InverseUnknownInputKF"}
 

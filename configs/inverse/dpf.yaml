@@ -12,5 +12,6 @@ proposal: ${proposal}
 observation: ${observation}
 resampler: ${resampler}
 ess_threshold: 1.0
+pseudo_particles: 0.0
 angles: []
 action_angles: []

@@ -3,4 +3,4 @@ _partial_: true
 width: 32
 depth: 2
 xhat_only: false
-bins: 8
+bins: 16

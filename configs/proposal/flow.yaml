@@ -3,4 +3,5 @@ _partial_: true
 width: 64
 depth: 2
 guided: false
-bins: 12
+spread: 1.0
+bins: 16

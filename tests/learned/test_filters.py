@@ -6,9 +6,11 @@ from torch import nn
 
 import torchinv as ti
 from helpers import assert_close, random_walk, seeded
+from torchinv.core.tensors import tree_map
 from torchinv.metrics import rmse
 
 LEARNED = [ti.DifferentiableInversePF, ti.DifferentiableInverseEnKF]
+WITH_BASELINE = [*LEARNED, ti.InverseGRU]
 
 
 @pytest.fixture(scope="module")
@@ -46,7 +48,7 @@ def test_with_true_models_for_networks_it_is_the_kalman_filter(cls, size):
     assert_close(out.log_likelihood, exact.log_likelihood, atol=0.12)
 
 
-@pytest.mark.parametrize("cls", LEARNED)
+@pytest.mark.parametrize("cls", WITH_BASELINE)
 def test_results_do_not_depend_on_units_or_origins(cls, data):
     moved = replace(data, x=1000 * data.x + 5e4, xhat=1000 * data.xhat + 5e4, a=0.01 * data.a - 3)
     plain, scaled = (fitted(cls, d)(d.x, d.a, generator=seeded()) for d in (data, moved))
@@ -54,7 +56,7 @@ def test_results_do_not_depend_on_units_or_origins(cls, data):
     assert_close(scaled.std, 1000 * plain.std, atol=1e-5)
 
 
-@pytest.mark.parametrize("cls", LEARNED)
+@pytest.mark.parametrize("cls", WITH_BASELINE)
 def test_results_do_not_depend_on_where_angles_wrap(cls, data):
     def turned(by):
         wrap = lambda angle: torch.remainder(0.1 * angle + by + torch.pi, 2 * torch.pi) - torch.pi  # noqa: E731
@@ -103,3 +105,40 @@ def test_refusals(data):
         ti.DifferentiableInversePF(3, 1).fit_scaling(replace(data, a=data.a * torch.nan))
     with pytest.raises(ti.InputError, match="must build a network"):
         ti.DifferentiableInversePF(3, 1, proposal=nn.Linear(1, 1))
+
+
+@pytest.mark.parametrize("cls", WITH_BASELINE)
+def test_gaps_and_cut_gradients_are_the_same_online(cls, data):
+    inverse, generator = fitted(cls, data, remember_changes=True), seeded()
+    a = data.a.masked_fill(torch.rand(16, 8, 1) < 0.4, torch.nan)
+    belief, total = inverse.init(16, generator), 0.0
+    for j in range(8):
+        before = inverse.estimate(belief).log_likelihood
+        belief = inverse.step(belief, data.x[:, j], a[:, j], ti.Step(j + 1, generator=generator))
+        now = inverse.estimate(belief)
+        total = total + now.mean.sum() + (now.log_likelihood - before).sum()
+        belief = tree_map(torch.Tensor.detach, belief) if j % 3 == 2 else belief
+    out = inverse(data.x, a, generator=seeded(), truncate=3)
+    whole, weight = out.mean.sum() + out.log_likelihood.sum(), inverse.memory.cell.weight_hh
+    assert_close(whole, total)
+    assert_close(*(torch.autograd.grad(value, weight)[0] for value in (whole, total)))
+
+
+@pytest.mark.parametrize("cls", WITH_BASELINE)
+def test_calibration_sets_the_coverage_and_leaves_the_mean(cls, data):
+    inverse = fitted(cls, data).eval()
+    before = inverse(data.x, data.a, generator=seeded())
+    after = inverse.calibrate(before, data, 0.25)(data.x, data.a, generator=seeded())
+    assert ti.metrics.coverage(before.mean, before.cov, data.xhat, 0.25) < 0.23
+    assert_close(ti.metrics.coverage(after.mean, after.cov, data.xhat, 0.25), 0.25, atol=0.01)
+    assert torch.equal(after.mean, before.mean)
+    with pytest.raises(ti.InputError, match="Cannot calibrate components"):
+        inverse.calibrate(before, replace(data, xhat=data.xhat * torch.nan))
+
+
+def test_weights_saved_without_a_calibration_still_load(data):
+    inverse = fitted(ti.DifferentiableInversePF, data)
+    weights = {name: value for name, value in inverse.state_dict().items() if name != "stretch"}
+    inverse.stretch.fill_(2.0)
+    inverse.load_state_dict(weights)
+    assert_close(inverse.stretch, 1.0)

@@ -17,12 +17,13 @@ from torchinv.cli.training_data import draws_measurement, symmetries, training_s
 from torchinv.core.errors import InputError
 from torchinv.core.filter import Filter, InverseFilter
 from torchinv.learned.base import LearnedFilter
+from torchinv.systems.channel import follows_a_system
 from torchinv.systems.learnable import learned_values
 from torchinv.systems.system import System
 from torchinv.systems.trajectories import Trajectories
 from torchinv.training.building import build, build_filter, needs_system
 from torchinv.training.scoring import Scorer, run_filter
-from torchinv.training.stages import Training, follows_a_system
+from torchinv.training.stages import Training
 from torchinv.training.task import tracked
 
 
@@ -31,7 +32,7 @@ def run(settings: Settings) -> None:
     folder, system = output_folder(settings), configured_system(settings)
     is_learned = bool(settings["inverse"]) and not needs_system(settings["inverse"])
     if not is_learned:
-        _require_parameters(build_filter(_with_resampler_size(settings.config, system and system.state_dim)))
+        _require_parameters(build_filter(_with_resampler_size(settings.config, system.state_dim if system else None)))
     splits, whole_runs = training_splits(settings, system)
     settings = _completed(settings, splits.train, system, is_learned)
 

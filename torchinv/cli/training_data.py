@@ -30,10 +30,10 @@ def training_splits(settings: Settings, system: System | None) -> tuple[Splits, 
         splits = Splits(*(simulated(settings, *split_plan(settings, name)) for name in Splits._fields))
     else:
         if inverse:
-            columns, needed = settings.columns, ("x", "a")
+            columns, needed = settings.columns, ["x", "a"]
             columns = columns if draws_measurement(inverse) else replace(columns, y=[])
         else:
-            columns, needed = replace(settings.columns, a=[], xhat=[]), ("y",)
+            columns, needed = replace(settings.columns, a=[], xhat=[]), ["y"]
         first_dt = system.dt if system and (not inverse or mentions_system(inverse)) else None
         data = read_log(settings.path("data.path"), columns, first_dt, needed).data
         splits, whole_runs = logged_splits(settings, data), splits_by_run(data)

@@ -61,8 +61,10 @@ class DifferentiableInverseEnKF(SamplingFilter):
             None if training_members is None else require_count("training_members", training_members, 2)
         )
         self.update = EnsembleUpdate((Space(self.sizes.particle), self.action_space), members)
-        if getattr(self.proposal, "guided", False):
-            raise InputError("A guided proposal needs weights, which an ensemble lacks. Use DifferentiableInversePF.")
+        if getattr(self.proposal, "needs_weights", False):
+            raise InputError(
+                "A guided or spread proposal needs weights, which an ensemble lacks. Use a particle filter."
+            )
         if not isinstance(self._observation, MomentObservation):
             raise InputError(
                 f"A Kalman gain needs the action's mean and noise, which {type(self.observation).__name__} lacks. "

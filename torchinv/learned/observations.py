@@ -136,7 +136,7 @@ class FlowObservation(Observation):
     `bins` is the number of pieces of each spline. The other arguments are those of `GaussianObservation`.
     """
 
-    def __init__(self, sizes: Sizes, width: int = 32, depth: int = 2, xhat_only: bool = False, bins: int = 8) -> None:
+    def __init__(self, sizes: Sizes, width: int = 32, depth: int = 2, xhat_only: bool = False, bins: int = 16) -> None:
         super().__init__()
         self.flow = SplineFlow(sizes.action, bins, width)
         self.network = FeatureMLP(sizes, self.flow.condition_dim, width, depth, xhat_only)

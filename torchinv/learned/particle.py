@@ -1,10 +1,11 @@
 """The differentiable inverse particle filter (thesis section 7.3.1)."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 from torch import Generator, Tensor
 
-from torchinv.core.errors import InputError, require_count
+from torchinv.core.errors import InputError, require_count, require_positive
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, require_batch
 from torchinv.core.particles import Particles
@@ -40,6 +41,8 @@ class DifferentiableInversePF(SamplingFilter):
         proposal, observation: Build the two networks from a `learned.Sizes`.
         resampler: By default `Soft()`.
         ess_threshold: A run resamples when its effective sample size falls below this share of the particles.
+        pseudo_particles: Imaginary particles, as far out as xhat typically is from x, that count in the covariance.
+            With 1, a cloud whose weight has collapsed reports that distance, and not that it is certain.
         angles, action_angles: The components of x and a that are angles in radians.
     """
 
@@ -61,6 +64,7 @@ class DifferentiableInversePF(SamplingFilter):
         observation: Part = GaussianObservation,
         resampler: Resampler | None = None,
         ess_threshold: float = 1.0,
+        pseudo_particles: float = 0.0,
         angles: Iterable[int] = (),
         action_angles: Iterable[int] = (),
     ) -> None:
@@ -84,6 +88,7 @@ class DifferentiableInversePF(SamplingFilter):
             None if training_particles is None else require_count("training_particles", training_particles, 2)
         )
         self.resampler, self.ess_threshold = checked_settings(resampler or Soft(), ess_threshold)
+        self.pseudo_particles = pseudo_particles and require_positive("pseudo_particles", pseudo_particles)
         if isinstance(resampler, Transformer) and resampler.dim != self.sizes.particle:
             raise InputError(
                 f"The Transformer needs dim={self.sizes.particle}, a particle's size, not {resampler.dim}."
@@ -105,16 +110,23 @@ class DifferentiableInversePF(SamplingFilter):
     def estimate(self, belief: LearnedBelief) -> Estimate:
         samples = belief.cloud.states
         xhat = self.scales.xhat(samples.vectors, belief.recalled.origin)
-        return self._finished(belief.cloud.estimate(xhat, self.space), samples)
+        estimate = belief.cloud.estimate(xhat, self.space)
+        if self.pseudo_particles:
+            # Not `estimate.ess`, which has no gradient.
+            share = self.pseudo_particles * belief.cloud.log_weights.softmax(-1).square().sum(-1, keepdim=True)
+            estimate = replace(estimate, cov=estimate.cov + (share * self.offset.std.square()).diag_embed())
+        return self._finished(estimate, samples)
 
-    def component_loss(
+    def part_losses(
         self, data: Trajectories, *, generator: Generator | None = None, truncate: int | None = None
-    ) -> Tensor:
-        loss = super().component_loss(data, generator=generator, truncate=truncate)
-        if not isinstance(self.resampler, Transformer):
-            return loss
-        clouds = self.resampler.practice_clouds(PRACTICE_CLOUDS, self.training_particles or self.particles, generator)
-        return loss + self.resampler.mismatch(*clouds)
+    ) -> dict[str, Tensor]:
+        losses = super().part_losses(data, generator=generator, truncate=truncate)
+        if "components" in losses and isinstance(self.resampler, Transformer):
+            clouds = self.resampler.practice_clouds(
+                PRACTICE_CLOUDS, self.training_particles or self.particles, generator
+            )
+            losses["components"] = losses["components"] + self.resampler.mismatch(*clouds)
+        return losses
 
 
 def _shift(samples: Samples, offsets: Tensor) -> Samples:

@@ -6,7 +6,7 @@ import torch
 from torch import Generator, Tensor, nn
 from torch.nn.functional import pad
 
-from torchinv.core.errors import InputError
+from torchinv.core.errors import InputError, require_positive
 from torchinv.core.linalg import matvec, normal_log_prob, whitener
 from torchinv.core.tensors import normal_like
 from torchinv.learned.flow import Completed, SplineFlow
@@ -19,8 +19,8 @@ MAX_LOG_SPREAD = 3.0
 class Proposal(nn.Module, ABC):
     """Moves the particles. Derive from it where a plain module, which sees only the context, is not enough."""
 
-    guided = False
-    """Whether it looks at the current action."""
+    needs_weights = False
+    """Whether its draws differ from the transition's, which only a particle filter can correct for."""
 
     @abstractmethod
     def propose(self, samples: Samples, scene: Scene) -> tuple[Samples, Tensor | float]:
@@ -44,13 +44,12 @@ class Guide(ConditionalMLP):
 
 
 class DensityProposal(Proposal):
-    """A transition with a density, so that it can be guided, and can be trained on labels."""
+    """A transition that maps standard normal noise invertibly, so that it can be guided and trained on labels."""
 
-    guide: Guide | None
-
-    @abstractmethod
-    def forward(self, particles: Tensor, context: Tensor, generator: Generator | None = None) -> Tensor:
-        """Draws (*batch, N, particle) from the transition, given the old ones and the context (*batch, context)."""
+    def __init__(self, noise_dim: int, guide: Guide | None, spread: float) -> None:
+        super().__init__()
+        self.noise_dim, self.guide, self.spread = noise_dim, guide, require_positive("spread", spread)
+        self.needs_weights = guide is not None or spread != 1
 
     @abstractmethod
     def follow(self, particles: Tensor, scene: Scene, labels: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,36 +59,44 @@ class DensityProposal(Proposal):
         """
 
     @abstractmethod
-    def _guided(self, guide: Guide, particles: Tensor, scene: Scene) -> tuple[Tensor, Tensor]:
-        """Draws given the action, and their log density ratio."""
+    def _push(self, particles: Tensor, context: Tensor, noise: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _push_guided(self, particles: Tensor, context: Tensor, noise: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
+        """Like `_push`, after the guide's `change`. Also gives the log density ratio."""
+
+    def forward(self, particles: Tensor, context: Tensor, generator: Generator | None = None) -> Tensor:
+        """Draws (*batch, N, particle) from the transition, given the old ones and the context (*batch, context)."""
+        return self._push(particles, context, self._noise(particles, generator))
 
     def propose(self, samples: Samples, scene: Scene) -> tuple[Samples, Tensor | float]:
+        old = samples.vectors
+        if not self.needs_weights:
+            return Samples(self(old, scene.context, scene.at.generator)), 0.0
+        spread = 1 + (self.spread - 1) * scene.observed.any(-1)[..., None, None].to(old)
+        noise, log_ratio = _moved_noise(self._noise(old, scene.at.generator), 0.0, spread)
         if self.guide is None:
-            return Samples(self(samples.vectors, scene.context, scene.at.generator)), 0.0
-        vectors, log_ratio = self._guided(self.guide, samples.vectors, scene)
-        return Samples(vectors), log_ratio
+            return Samples(self._push(old, scene.context, noise)), log_ratio
+        new, guide_ratio = self._push_guided(old, scene.context, noise, self.guide.change(old, scene))
+        return Samples(new), log_ratio + guide_ratio
+
+    def _noise(self, particles: Tensor, generator: Generator | None) -> Tensor:
+        return normal_like(particles[..., : self.noise_dim], generator)
 
 
 class AffineProposal(DensityProposal):
-    """An affine map of standard normal noise. The guide shifts and scales that noise, which sets the ratio."""
+    """The noise enters linearly, and the guide shifts and scales it."""
 
-    def __init__(self, sizes: Sizes, guided: bool, width: int, depth: int) -> None:
-        super().__init__()
-        self.guided, self.guide = guided, Guide(sizes, 2 * sizes.particle, width, depth) if guided else None
-
-    @abstractmethod
-    def _push(self, particles: Tensor, context: Tensor, noise: Tensor) -> Tensor: ...
+    def __init__(self, sizes: Sizes, width: int, depth: int, guided: bool, spread: float) -> None:
+        super().__init__(sizes.particle, Guide(sizes, 2 * sizes.particle, width, depth) if guided else None, spread)
 
     @abstractmethod
     def _complete(self, particles: Tensor, context: Tensor, noise: Tensor, labels: Tensor, given: Tensor) -> Completed:
         """Like `_push`, with the `given` coordinates set to those of `labels`."""
 
-    def forward(self, particles: Tensor, context: Tensor, generator: Generator | None = None) -> Tensor:
-        return self._push(particles, context, normal_like(particles, generator))
-
     def follow(self, particles: Tensor, scene: Scene, labels: Tensor) -> tuple[Tensor, Tensor]:
         labels = pad(labels, (0, particles.shape[-1] - labels.shape[-1]), value=torch.nan)
-        noise, given = normal_like(particles, scene.at.generator), ~labels.isnan()
+        noise, given = self._noise(particles, scene.at.generator), ~labels.isnan()
         moved = self._complete(particles, scene.context, noise, labels.nan_to_num(), given)
         if self.guide is None:
             return moved.values, moved.log_density
@@ -97,14 +104,9 @@ class AffineProposal(DensityProposal):
         gain = (normal_log_prob((noise - mean) / std, std) - normal_log_prob(noise)).sum(-1)
         return moved.values, moved.log_density + gain * given.any(-1)
 
-    def _guided(self, guide: Guide, particles: Tensor, scene: Scene) -> tuple[Tensor, Tensor]:
-        standard, (mean, std) = (
-            normal_like(particles, scene.at.generator),
-            _noise_moments(guide.change(particles, scene)),
-        )
-        noise = mean + std * standard
-        log_ratio = ((standard.square() - noise.square()) / 2 + std.log()).sum(-1)
-        return self._push(particles, scene.context, noise), log_ratio
+    def _push_guided(self, particles: Tensor, context: Tensor, noise: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
+        noise, log_ratio = _moved_noise(noise, *_noise_moments(change))
+        return self._push(particles, context, noise), log_ratio
 
 
 class GaussianProposal(AffineProposal):
@@ -113,10 +115,14 @@ class GaussianProposal(AffineProposal):
     Args:
         width, depth: The size and the number of hidden layers.
         guided: Draw in the light of the current action. The weights then carry the density ratio.
+        spread: Multiplies the noise of the draws, and the weights correct for that too. Near 2, it keeps particles
+            in modes that are too rare to be drawn otherwise. Each added noisy coordinate makes it cost more weight.
     """
 
-    def __init__(self, sizes: Sizes, width: int = 64, depth: int = 2, guided: bool = False) -> None:
-        super().__init__(sizes, guided, width, depth)
+    def __init__(
+        self, sizes: Sizes, width: int = 64, depth: int = 2, guided: bool = False, spread: float = 1.0
+    ) -> None:
+        super().__init__(sizes, width, depth, guided, spread)
         self.network = ConditionalMLP(sizes.particle, sizes.context, 3 * sizes.particle, width, depth)
 
     def _push(self, particles: Tensor, context: Tensor, noise: Tensor) -> Tensor:
@@ -137,8 +143,10 @@ class JointProposal(AffineProposal):
     `measurement_dim`. The arguments are those of `GaussianProposal`.
     """
 
-    def __init__(self, sizes: Sizes, width: int = 64, depth: int = 2, guided: bool = False) -> None:
-        super().__init__(sizes, guided, width, depth)
+    def __init__(
+        self, sizes: Sizes, width: int = 64, depth: int = 2, guided: bool = False, spread: float = 1.0
+    ) -> None:
+        super().__init__(sizes, width, depth, guided, spread)
         if not sizes.measurement:
             raise InputError("JointProposal draws the attacker's measurement. Give its size as measurement_dim.")
         self.sizes, own = sizes, sizes.particle - sizes.measurement
@@ -180,31 +188,31 @@ class FlowProposal(DensityProposal):
     those of `GaussianProposal`.
     """
 
-    def __init__(self, sizes: Sizes, width: int = 64, depth: int = 2, guided: bool = False, bins: int = 12) -> None:
-        super().__init__()
-        self.flow = SplineFlow(sizes.labelled, bins, width)
-        self.outputs = [self.flow.condition_dim, sizes.particle, sizes.particle - sizes.labelled]
+    def __init__(
+        self, sizes: Sizes, width: int = 64, depth: int = 2, guided: bool = False, spread: float = 1.0, bins: int = 16
+    ) -> None:
+        flow = SplineFlow(sizes.labelled, bins, width)
+        super().__init__(flow.dim, Guide(sizes, flow.condition_dim, width, depth) if guided else None, spread)
+        self.flow, self.outputs = flow, [flow.condition_dim, sizes.particle, sizes.particle - flow.dim]
         self.network = ConditionalMLP(sizes.particle, sizes.context, sum(self.outputs), width, depth)
-        self.guided, self.guide = guided, Guide(sizes, self.flow.condition_dim, width, depth) if guided else None
-
-    def forward(self, particles: Tensor, context: Tensor, generator: Generator | None = None) -> Tensor:
-        conditions, kept, drive = self._conditions(particles, context)
-        return kept + torch.cat([self.flow.push(conditions, self._noise(particles, generator)), drive], -1)
 
     def follow(self, particles: Tensor, scene: Scene, labels: Tensor) -> tuple[Tensor, Tensor]:
         conditions, kept, drive = self._conditions(particles, scene.context)
-        change = torch.where(labels.isnan(), torch.nan, labels.nan_to_num() - kept[..., : self.flow.dim])
+        target = torch.where(labels.isnan(), torch.nan, labels.nan_to_num() - kept[..., : self.flow.dim])
         noise = self._noise(particles, scene.at.generator)
-        values, _, log_density = self.flow.complete(conditions, noise, change)
+        values, _, log_density = self.flow.complete(conditions, noise, target)
         if self.guide is not None:
             guided = conditions.detach() + self.guide.change(particles, scene)
-            log_density = log_density + self.flow.complete(guided, noise, change.detach()).log_density
+            log_density = log_density + self.flow.complete(guided, noise, target.detach()).log_density
         return kept + torch.cat([values, drive], -1), log_density
 
-    def _guided(self, guide: Guide, particles: Tensor, scene: Scene) -> tuple[Tensor, Tensor]:
-        conditions, kept, drive = self._conditions(particles, scene.context)
-        noise = self._noise(particles, scene.at.generator)
-        values, _, log_density = self.flow.draw(conditions + guide.change(particles, scene), noise)
+    def _push(self, particles: Tensor, context: Tensor, noise: Tensor) -> Tensor:
+        conditions, kept, drive = self._conditions(particles, context)
+        return kept + torch.cat([self.flow.push(conditions, noise), drive], -1)
+
+    def _push_guided(self, particles: Tensor, context: Tensor, noise: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
+        conditions, kept, drive = self._conditions(particles, context)
+        values, _, log_density = self.flow.draw(conditions + change, noise)
         log_ratio = self.flow.complete(conditions, noise, values).log_density - log_density
         return kept + torch.cat([values, drive], -1), log_ratio
 
@@ -212,10 +220,13 @@ class FlowProposal(DensityProposal):
         conditions, keep, drive = self.network(particles, context).split(self.outputs, -1)
         return conditions, keep.sigmoid() * particles, drive
 
-    def _noise(self, particles: Tensor, generator: Generator | None) -> Tensor:
-        return normal_like(particles[..., : self.flow.dim], generator)
-
 
 def _noise_moments(change: Tensor) -> tuple[Tensor, Tensor]:
     mean, spread = change.chunk(2, -1)
     return mean, (MAX_LOG_SPREAD * (spread / MAX_LOG_SPREAD).tanh()).exp()
+
+
+def _moved_noise(standard: Tensor, mean: Tensor | float, std: Tensor) -> tuple[Tensor, Tensor]:
+    """A draw from N(mean, std^2), and the log of its standard normal density over its density there."""
+    noise = mean + std * standard
+    return noise, ((standard.square() - noise.square()) / 2 + std.log()).sum(-1)

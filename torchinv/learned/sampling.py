@@ -22,7 +22,7 @@ from torchinv.learned.observations import DiagonalGaussian, Observation
 from torchinv.learned.proposals import DensityProposal, Proposal
 from torchinv.learned.scaling import Standardiser
 from torchinv.learned.scene import Samples, Scales, Scene
-from torchinv.systems.channel import Channel
+from torchinv.systems.channel import follows_a_system
 from torchinv.systems.trajectories import Trajectories
 
 Part = Callable[[Sizes], nn.Module]
@@ -85,39 +85,34 @@ class SamplingFilter(LearnedFilter):
             self.measurement.fit(data.y[data.active].to(self.zeros()))
         return super().fit_scaling(data)
 
-    def readout_loss(self, data: Trajectories) -> Tensor:
-        """The mean squared error of the readout's scaled offset. It trains the memory and the readout alone."""
-        if self.readout is None:
-            raise InputError("The readout loss needs a filter with readout=true.")
-        (x, a), timeline = self._checked_sequences(data.x, data.a, **data.context)
-        offsets = self._labels(data, self._recall_all(x, a, timeline, None).origin)[..., : self.space.dim]
-        return offsets.nan_to_num().square().sum() / (~offsets.isnan()).sum().clamp_min(1)
-
-    def component_loss(
+    def part_losses(
         self, data: Trajectories, *, generator: Generator | None = None, truncate: int | None = None
-    ) -> Tensor:
-        """Trains each part on the labels, without running the filter, which is many times faster.
+    ) -> dict[str, Tensor]:
+        """Losses that train each part on the labels, without running the filter, which is many times faster.
 
-        The proposal learns the density of each label given the one before, and the observation model that of each
-        action given its label. It is a mean over the labelled rows.
+        Returns:
+            "components", if the proposal has a density: per labelled row, the negative log-density of the label given
+            the one before, and of the action given the label. "readout", if there is one: its scaled squared error.
         """
-        if not isinstance(self.proposal, DensityProposal):
-            raise InputError(f"{type(self.proposal).__name__} has no density to fit to labels. Train end to end.")
         if data.xhat is not None and (wanted := (data.active & ~data.xhat.isnan().all(-1)).any(1)).any():
             data = data[wanted]
         (x, a), timeline = self._checked_sequences(data.x, data.a, **data.context)
-        recalled = self._recall_all(x, a, timeline, truncate)
-        labels = self._labels(data, recalled.origin.detach(), data.y)
-        origin = recalled.origin.detach()
-        scene = Scene(x, a, recalled.context, origin, origin, Step(0, generator=generator), self.scales)
-        start = normal_like(self.zeros(len(x), 1, self.sizes.particle), generator)
-        parts = self.proposal, self._observation
-        complete = self.sizes.labelled == self.sizes.particle and not labels[data.active].isnan().any()
-        if complete and not any(isinstance(module, Channel) for module in self.modules()):
-            log_density = teaching.all_at_once(*parts, start, scene, labels)
-        else:
-            log_density = teaching.row_by_row(*parts, start, scene, labels, timeline.steps(generator), truncate)
-        return -log_density.sum() / (~labels.isnan()).any(-1).sum().clamp_min(1)
+        _, context, origin = self._recall_all(x, a, timeline, truncate)
+        labels, losses = self._labels(data, origin), {}
+        if self.readout is not None:
+            offsets = labels[..., : self.space.dim]
+            losses["readout"] = offsets.nan_to_num().square().sum() / (~offsets.isnan()).sum().clamp_min(1)
+        if isinstance(self.proposal, DensityProposal):
+            labels, origin, parts = labels.detach(), origin.detach(), (self.proposal, self._observation)
+            rows = Scene(x, a, context, origin, origin, Step(0, generator=generator), self.scales)
+            start = normal_like(self.zeros(len(x), 1, self.sizes.particle), generator)
+            complete = self.sizes.labelled == self.sizes.particle and not labels[data.active].isnan().any()
+            if complete and not follows_a_system(self):
+                log_density = teaching.all_at_once(*parts, start, rows, labels)
+            else:
+                log_density = teaching.row_by_row(*parts, start, rows, labels, timeline.steps(generator), truncate)
+            losses["components"] = -log_density.sum() / (~labels.isnan()).any(-1).sum().clamp_min(1)
+        return losses
 
     @property
     def _observation(self) -> Observation:
@@ -130,7 +125,7 @@ class SamplingFilter(LearnedFilter):
             )
         return part(self.sizes)
 
-    def _labels(self, data: Trajectories, origin: Tensor, y: Tensor | None = None) -> Tensor:
+    def _labels(self, data: Trajectories, origin: Tensor) -> Tensor:
         """The labelled coordinates of each row's particle, with NaN for what is not known."""
         if data.xhat is None:
             raise InputError("Training a part on its own needs the labels xhat.")
@@ -138,7 +133,7 @@ class SamplingFilter(LearnedFilter):
         labels = [torch.where(known, offsets / self.offset.std, torch.nan)]
         if self.measurement is not None:
             unknown = origin.new_full((*origin.shape[:-1], self.sizes.measurement), torch.nan)
-            labels.append(unknown if y is None else self.measurement(y.to(origin)))
+            labels.append(unknown if data.y is None else self.measurement(data.y.to(origin)))
         return torch.where(data.active.unsqueeze(-1), torch.cat(labels, -1), torch.nan)
 
     def _recalled(self, memory: Recollection, context: Tensor) -> Recalled:

@@ -177,3 +177,8 @@ class Channel(Module):
                 f"{tuple(x.shape)} it returned {got}. Keep the last axis, as in x[..., :1]."
             )
         return value.to(x.dtype)
+
+
+def follows_a_system(module: Module) -> bool:
+    """Such a filter may start from a prior and use the time, so it cannot begin in the middle of a run."""
+    return any(isinstance(part, Channel) for part in module.modules())

@@ -26,7 +26,7 @@ class Loss(nn.Module):
         action_nll: The negative log-likelihood of the actions, which needs no labels. For a particle filter, its
             expectation is the negative of an evidence lower bound.
         measurement_mse: The squared error against y. It counts only for a filter that estimates y.
-        components, readout: The filter's `component_loss` and `readout_loss`, which do not run it.
+        components, readout: The filter's `part_losses`, which do not run it.
     """
 
     def __init__(
@@ -100,10 +100,9 @@ class Loss(nn.Module):
                 assert estimate.measurement_mean is not None
                 error, known = _errors(data.y, estimate.measurement_mean, data, module.measurement.space)
                 terms["measurement_mse"] = (error / module.measurement.std).square().sum() / known.sum().clamp_min(1)
-            if "components" in self.weights:
-                terms["components"] = module.component_loss(data, generator=generator, truncate=truncate)
-            if "readout" in self.weights:
-                terms["readout"] = module.readout_loss(data)
+            if wanted := sorted(PART_TERMS & self.weights.keys()):
+                parts = module.part_losses(data, generator=generator, truncate=truncate)
+                terms |= {name: parts[name] for name in wanted}
         if not terms:
             raise InputError("measurement_mse needs the measurements y. Name their columns in data.columns.y.")
         return {"loss": torch.stack([self.weights[name] * term for name, term in terms.items()]).sum(), **terms}

@@ -12,7 +12,7 @@ from torchinv.core.filter import Filter
 from torchinv.data.symmetries import Symmetry
 from torchinv.data.windows import Splits
 from torchinv.resampling.transformer import Transformer
-from torchinv.systems.channel import Channel
+from torchinv.systems.channel import follows_a_system
 from torchinv.training.building import call
 from torchinv.training.checkpoint import read_checkpoint
 from torchinv.training.data_module import RunsDataModule
@@ -22,11 +22,6 @@ from torchinv.training.scoring import Scorer, is_labelled
 from torchinv.training.task import FilterTask
 
 PRETRAIN_VALIDATIONS = 5
-
-
-def follows_a_system(module: Filter) -> bool:
-    """Such a filter starts from a prior and may use the time, so it cannot begin in the middle of a run."""
-    return any(isinstance(part, Channel) for part in module.modules())
 
 
 class Stage:

@@ -66,7 +66,7 @@ class FilterTask(LightningModule):
             for p in part.parameters()
         }
         known -= {p for part in self.modules() if isinstance(part, nn.Linear) for p in part.parameters()}
-        groups = [
+        groups: list[dict[str, Any]] = [
             {"params": [p for p in self.parameters() if p not in known]},
             {"params": [p for p in self.parameters() if p in known], "weight_decay": 0.0},
         ]

@@ -1,0 +1,87 @@
+#!/usr/bin/env python
+"""Trains each choice of resampler, proposal and loss over three seeds, and prints the table of docs/choosing.md."""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+# Not 0, whose test runs give the manual's other figures, and so must not choose the defaults.
+SEEDS = (1, 2, 3)
+SHARED = (
+    "system=growth forward=enkf data.window=25 trainer.max_epochs=3 data.val_runs=100 data.test_runs=500 "
+    "baselines=[] trainer.enable_progress_bar=false overwrite=true"
+)
+BASE = "inverse=dpf resampler=soft proposal=gaussian loss=mixed pretrain.steps=0"
+PARTS_FIRST = "pretrain.steps=1500 inverse.latent_dim=0 optimizer.lr=1e-3 trainer.max_epochs=1"
+ROWS = {
+    "The base": "",
+    "Parts first": PARTS_FIRST,
+    "Parts first, flow": f"{PARTS_FIRST} proposal=flow proposal.spread=1.5",
+    "Systematic": "resampler=systematic",
+    "Stop-gradient": "resampler=stop_gradient",
+    "Transport": "resampler=ot",
+    "Transformer": "resampler=transformer",
+    "Guided": "proposal=guided",
+    "Joint": "proposal=joint",
+    "Flow": "proposal=flow",
+    "Assumed": "proposal=assumed assumed=enkf",
+    "MSE": "loss=mse",
+    "NLL": "loss=nll",
+    "ELBO": "loss=elbo proposal=guided observation=known",
+    "Ensemble filter": "inverse=denkf",
+}
+COLUMNS = {"rmse": "RMSE", "particle_log_likelihood": "Log-likelihood", "coverage": "Coverage", "seconds": "Seconds"}
+
+
+def train(folder: Path, overrides: str, seed: int) -> dict[str, float]:
+    """The test scores. A finished training in `folder` with the same settings is not repeated."""
+    settings = dict(item.split("=") for item in f"{SHARED} {BASE} {overrides} seed={seed}".split())
+    record = folder / "comparison.json"
+    if not record.exists() or json.loads(record.read_text())["settings"] != settings:
+        arguments = [f"{key}={value}" for key, value in (settings | {"output_dir": str(folder)}).items()]
+        start = time.perf_counter()
+        command = [sys.executable, "-m", "torchinv", "train", *arguments]
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=os.environ | {"OMP_NUM_THREADS": "1"})
+        record.write_text(json.dumps({"settings": settings, "seconds": time.perf_counter() - start}))
+    return {**json.loads((folder / "metrics.json").read_text()), "seconds": json.loads(record.read_text())["seconds"]}
+
+
+def cell(name: str, results: list[dict[str, float]]) -> str:
+    values = [result[name] for result in results if name in result]
+    if name == "seconds":
+        return f"{statistics.median(values):.0f}"
+    if len(values) < len(results):
+        return ""
+    if name == "particle_log_likelihood":  # one collapsed step can dominate it
+        return ", ".join(f"{value:.2f}" if value > -100 else f"{value:.0e}" for value in values)
+    return f"{statistics.mean(values):.2f}" + (f" ± {statistics.stdev(values):.2f}" if name == "rmse" else "")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of: {', '.join(ROWS)}; all by default")
+    parser.add_argument("--output", type=Path, default=Path("outputs/comparison"))
+    parser.add_argument("--jobs", type=int, default=1, help="trainings at a time, each on one core")
+    options = parser.parse_args()
+    if unknown := set(options.rows) - set(ROWS):
+        parser.error(f"unknown rows: {sorted(unknown)}")
+    with ThreadPoolExecutor(options.jobs) as pool:
+        pending = {
+            row: [pool.submit(train, options.output / f"{row}, seed {seed}".replace(",", ""), ROWS[row], seed) for seed in SEEDS]
+            for row in options.rows or ROWS
+        }
+        print(f"| Choice | Settings | {' | '.join(COLUMNS.values())} |\n" + "| --- " * (len(COLUMNS) + 2) + "|")
+        for row, runs in pending.items():
+            results = [run.result() for run in runs]
+            settings = f"`{ROWS[row]}`" if ROWS[row] else ""
+            print(f"| {row} | {settings} | {' | '.join(cell(name, results) for name in COLUMNS)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
