@@ -46,8 +46,10 @@ def test_the_checkpoint_gives_the_scores_of_the_training(tmp_path, overrides):
     assert ("action_log_likelihood" in trained) == ("observation=score" not in overrides)
 
 
-def test_the_second_stage_starts_from_the_first_and_cannot_lose_to_it(tmp_path):
-    train(tmp_path, *BRIEF, "optimizer.lr=0.5", "trainer.max_epochs=1", "loss=mse")
+def test_the_second_stage_starts_from_the_first_and_cannot_lose_to_it(tmp_path, monkeypatch):
+    step = FilterTask.training_step
+    monkeypatch.setattr(FilterTask, "training_step", lambda task, batch: step(task, batch) * (-1 if task.scorer else 1))
+    train(tmp_path, *BRIEF, "data.batches_per_epoch=6", "trainer.max_epochs=1", "loss=mse")
     first, best, last = (ti.load(tmp_path / name).proposal.state_dict() for name in ("pretrain/best.ckpt", "best.ckpt", "last.ckpt"))
     assert all(torch.equal(first[name], best[name]) for name in first)
     assert not any(torch.equal(first[name], last[name]) for name in first)

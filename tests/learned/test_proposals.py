@@ -37,13 +37,14 @@ def copies(inverse, count):
 @torch.no_grad()
 def test_weighted_draws_have_the_moments_of_the_transition(cls, options):
     inverse = make(partial(cls, width=8, **options), measurement_dim=1, latent_dim=1)
-    scene, old = scene_of(inverse), copies(inverse, 100_000)
+    scene, old = scene_of(inverse), copies(inverse, 50_000)
     (guided, _), log_ratio = inverse.proposal.propose(Samples(old), scene)
     plain, weights = inverse.proposal(old, scene.context), log_ratio.exp().unsqueeze(-1)
     assert (guided.square().mean(0) - plain.square().mean(0)).abs().max() > 0.15
-    assert_close(weights.mean(), 1.0, atol=0.02)
-    assert_close((weights * guided).mean(0), plain.mean(0), atol=0.02)
-    assert_close((weights * guided.square()).mean(0), plain.square().mean(0), atol=0.05)
+    differences = torch.cat([weights * guided**power - plain**power for power in (0, 1, 2)], -1)
+    error = differences.std(0) / len(old) ** 0.5
+    assert (differences.mean(0).abs() < 4 * error).all()
+    assert (error < 0.04).all()
 
 
 @pytest.mark.parametrize("cls", DENSITIES)

@@ -139,7 +139,7 @@ class GaussianProposal(AffineProposal):
 class JointProposal(AffineProposal):
     """A joint Gaussian over xhat and the attacker's measurement y, in the form p(y | x) p(xhat | last xhat, y).
 
-    y depends on the context alone, and its noise moves xhat through a learned gain. The filter needs a
+    y depends on the context alone, and moves xhat through a learned gain. The filter needs a
     `measurement_dim`. The arguments are those of `GaussianProposal`.
     """
 
@@ -176,8 +176,9 @@ class JointProposal(AffineProposal):
         keep, drive, spread, gain = self.network(own, context).split(self.outputs, -1)
         y_mean, y_spread = self.sensor(context).unsqueeze(-2).chunk(2, -1)
         gain = with_y(gain.unflatten(-1, (last - first, -1)), gain.new_zeros(last - first)).mT
-        factor = torch.diag_embed(as_std(with_y(spread, y_spread))) + pad(gain, (first, particles.shape[-1] - last))
-        return with_y(persist(own, keep, drive), y_mean), factor
+        through_y = pad(gain * as_std(y_spread).unsqueeze(-2), (first, particles.shape[-1] - last))
+        mean = with_y(persist(own, keep, drive), y_mean) + matvec(gain, y_mean)
+        return mean, torch.diag_embed(as_std(with_y(spread, y_spread))) + through_y
 
 
 class FlowProposal(DensityProposal):

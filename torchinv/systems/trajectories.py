@@ -62,7 +62,7 @@ class Trajectories:
     def active(self) -> Tensor:
         """(runs, steps): False for padding."""
         if self.lengths is None:
-            return torch.ones_like(self.x[..., 0], dtype=torch.bool)
+            return self.x.new_ones(self.x.shape[:2], dtype=torch.bool)
         return within(self.lengths, self.x.shape[1])
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> "Trajectories":
