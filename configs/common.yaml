@@ -3,6 +3,7 @@ defaults:
   - _self_
   - system: growth
   - forward: enkf
+  - inverse: dpf
   - assumed: default
   - resampler: soft
   - proposal: gaussian
@@ -10,7 +11,7 @@ defaults:
   - loss: mixed
   - trainer: default
   - data: simulated
-  - inverse: dpf  # last, so that a filter can bring its own schedule
+  - optional schedule: ${inverse}
   - override /hydra/hydra_logging: none
   - override /hydra/job_logging: none
 

@@ -15,7 +15,7 @@ pretrain:
   steps: 0
   batch_size: 64
   lr: 1.0e-2
-  loss: {components: 1.0, readout: 0.0}
+  loss: {components: 1.0, readout: 1.0}
   monitor: loss
   resampler_steps: 500  # for resampler=transformer, whatever the steps above
 

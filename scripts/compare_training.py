@@ -73,7 +73,10 @@ def main() -> None:
         parser.error(f"unknown rows: {sorted(unknown)}")
     with ThreadPoolExecutor(options.jobs) as pool:
         pending = {
-            row: [pool.submit(train, options.output / f"{row}, seed {seed}".replace(",", ""), ROWS[row], seed) for seed in SEEDS]
+            row: [
+                pool.submit(train, options.output / f"{row}, seed {seed}".replace(",", ""), ROWS[row], seed)
+                for seed in SEEDS
+            ]
             for row in options.rows or ROWS
         }
         print(f"| Choice | Settings | {' | '.join(COLUMNS.values())} |\n" + "| --- " * (len(COLUMNS) + 2) + "|")

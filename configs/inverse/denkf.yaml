@@ -12,3 +12,4 @@ proposal: ${proposal}
 observation: ${observation}
 angles: []
 action_angles: []
+measurement_angles: []

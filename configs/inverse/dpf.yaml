@@ -15,3 +15,4 @@ ess_threshold: 1.0
 pseudo_particles: 0.0
 angles: []
 action_angles: []
+measurement_angles: []

@@ -4,4 +4,4 @@ state_nll: 0.0
 action_nll: 0.0
 measurement_mse: 0.0
 components: 1.0
-readout: 0.0
+readout: 1.0

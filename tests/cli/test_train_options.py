@@ -1,6 +1,7 @@
 """The ways to train beyond the default one."""
 
 import json
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -31,7 +32,14 @@ def batches_seen(monkeypatch):
     [
         ["inverse=gru", "calibrate=0.8"],
         ["proposal=joint", "observation=score", "loss=supervised", "resampler=transformer", *BRIEF],
-        ["proposal=assumed", "assumed=enkf", "observation=known", "loss=elbo", "learn=[assumed.inflation]", "truncate=3"],
+        [
+            "proposal=assumed",
+            "assumed=enkf",
+            "observation=known",
+            "loss=elbo",
+            "learn=[assumed.inflation]",
+            "truncate=3",
+        ],
         ["experiment=growth_best", *BRIEF],
         ["experiment=growth_few_labels", "data.labelled_runs=3", *BRIEF],
         [*LINEAR, "inverse=iukf", "loss=action", "+learn.sensor_noise=9", "+learn.assumed.process_noise=2"],
@@ -50,7 +58,9 @@ def test_the_second_stage_starts_from_the_first_and_cannot_lose_to_it(tmp_path, 
     step = FilterTask.training_step
     monkeypatch.setattr(FilterTask, "training_step", lambda task, batch: step(task, batch) * (-1 if task.scorer else 1))
     train(tmp_path, *BRIEF, "data.batches_per_epoch=6", "trainer.max_epochs=1", "loss=mse")
-    first, best, last = (ti.load(tmp_path / name).proposal.state_dict() for name in ("pretrain/best.ckpt", "best.ckpt", "last.ckpt"))
+    first, best, last = (
+        ti.load(tmp_path / name).proposal.state_dict() for name in ("pretrain/best.ckpt", "best.ckpt", "last.ckpt")
+    )
     assert all(torch.equal(first[name], best[name]) for name in first)
     assert not any(torch.equal(first[name], last[name]) for name in first)
 
@@ -105,7 +115,9 @@ def test_symmetries_vary_the_training_windows(tmp_path, monkeypatch):
         ("inverse=denkf proposal=guided", "needs weights"),
         ("proposal=assumed pretrain.steps=5", "needs a proposal with a density"),
         ("inverse=gru pretrain.steps=5", "InverseGRU has none"),
-        ("loss.readout=1", "inverse.readout=true"),
+        ("loss=mse loss.mse=0 loss.readout=1", "inverse.readout=true"),
+        ("inverse.readout=true loss=components loss.readout=0", "readout untrained"),
+        ("observation=known learn=[action_noise]", "already learnable"),
         ("inverse=iekf learn=[gravity]", "Cannot learn 'gravity'"),
         ("inverse=iekf learn=[decay] data.window=5", "whole runs"),
         ("inverse=iekf learn=[decay] calibrate=0.9", "calibrate takes"),
@@ -121,3 +133,43 @@ def test_symmetries_vary_the_training_windows(tmp_path, monkeypatch):
 def test_bad_settings_fail_before_anything_is_written(tmp_path, overrides, message):
     assert message in cli_error("train", *QUICK, *overrides.split(), f"output_dir={tmp_path / 'out'}")
     assert not (tmp_path / "out").exists()
+
+
+def test_a_choice_without_effect_is_pointed_out(tmp_path, capsys):
+    train(tmp_path, "inverse=gru", "proposal=flow")
+    assert "proposal= has no effect on InverseGRU" in capsys.readouterr().err
+
+
+def test_the_joint_proposal_knows_which_measurements_are_angles(tmp_path):
+    train(tmp_path, "system=coordinated_turn", "forward=ckf", "proposal=joint", "trainer.max_epochs=1")
+    assert ti.load(tmp_path / "best.ckpt").measurement.space.angles == (1,)
+
+
+class OwnProposal(torch.nn.Module):
+    def __init__(self, sizes, width, depth):
+        super().__init__()
+        self.linear = torch.nn.Linear(sizes.context, sizes.particle)
+
+    def forward(self, particles, context, generator):
+        return self.linear(context).unsqueeze(-2) + torch.randn(particles.shape, generator=generator)
+
+
+def test_a_users_network_needs_only_the_options_that_are_in_use(tmp_path, monkeypatch):
+    monkeypatch.setattr("helpers.OwnProposal", OwnProposal, raising=False)
+    own = "proposal._target_=helpers.OwnProposal"
+    assert train(tmp_path, own)["rmse"] > 0
+    assert "'guided'" in cli_error("train", *QUICK, own, "proposal.guided=true", f"output_dir={tmp_path / 'other'}")
+
+
+def test_the_config_of_a_format_1_run_still_trains(tmp_path):
+    config = torch.load(Path(__file__).parents[1] / "training" / "format1" / "dpf.ckpt")["torchinv"]["config"]
+    (tmp_path / "old.yaml").write_text(json.dumps(config))
+    cli(
+        "train",
+        *QUICK,
+        "baselines=[]",
+        f"output_dir={tmp_path / 'out'}",
+        f"--config-dir={tmp_path}",
+        "--config-name=old",
+    )
+    assert (tmp_path / "out" / "best.ckpt").exists()

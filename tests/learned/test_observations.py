@@ -34,13 +34,13 @@ def test_densities_integrate_to_one_and_to_their_marginals(cls):
     inverse.memory.action.std.copy_(torch.tensor([2.0, 0.7]))
     for parameter in inverse.observation.parameters():
         parameter.mul_(1.5)
-    axis = torch.linspace(-10, 10, 251).double()
-    joint = log_prob(inverse, torch.cartesian_prod(axis, axis)).exp().view(251, 251)
-    assert_close(joint.sum() * 0.08**2, 1.0, atol=0.005)
+    axis = torch.linspace(-10, 10, 501).double()
+    joint = log_prob(inverse, torch.cartesian_prod(axis, axis)).exp().view(501, 501)
+    assert_close(joint.sum() * 0.04**2, 1.0, atol=0.005)
     for hidden in (0, 1):
-        a = axis[120:135, None].repeat(1, 2)
+        a = axis[245:255, None].repeat(1, 2)
         a[:, hidden] = torch.nan
-        assert_close(log_prob(inverse, a, 2000).exp().mean(-1), 0.08 * joint.sum(hidden)[120:135], rtol=0.03)
+        assert_close(log_prob(inverse, a, 2000).exp().mean(-1), 0.04 * joint.sum(hidden)[245:255], rtol=0.03)
 
 
 def test_the_known_family_has_its_own_learned_scale():

@@ -141,3 +141,18 @@ def test_the_enkf_recovers_the_forcing_of_lorenz_96():
     y = ti.simulate(system, ti.EnKF(system, 5), 6, 20, seed=0).y
     forward = ti.EnKF(ti.learnable(system, {"forcing": 4.0}), 40, inflation=1.02, sampled_gain=False)
     assert_close(fit(forward, y, steps=16, lr=0.25)["forcing"], 8.0, rtol=0.05)
+
+
+def test_marking_a_copy_leaves_the_original_alone():
+    system = ti.learnable(Growth(), ["decay"])
+    y = torch.ones(1, 3, 1)
+    before = ti.EKF(system)(y)
+    ti.learnable(copy.deepcopy(system), {"growth": 1.0})
+    assert_same(ti.EKF(system)(y), before)
+
+
+@pytest.mark.parametrize("cls", [ti.InverseGSEKF, ti.InverseGSPF])
+def test_gaussian_sums_use_the_assumed_filters_own_numbers(cls):
+    inverse = ti.learnable(cls(Growth()), ["assumed.sensor_noise"])
+    inverse(torch.ones(1, 3, 1), torch.ones(1, 3, 1)).log_likelihood.sum().backward()
+    assert [bool(parameter.grad) for parameter in inverse.parameters()] == [True]

@@ -60,7 +60,10 @@ def _launch(command: str, arguments: list[str]) -> None:
         if missing := sorted(OmegaConf.missing_keys(config)):
             raise InputError(f"Give {' and '.join(f'{key}=' for key in missing)}. See torchinv {command} --help.")
         values: Any = OmegaConf.to_container(config, resolve=True)
-        _point_out_typos(values, OmegaConf.to_container(hydra.compose(command)))
+        defaults: Any = OmegaConf.to_container(hydra.compose(command), resolve=True)
+        _point_out_typos(values, defaults)
+        # A config that an earlier release saved lacks the later settings.
+        values = defaults | values | {"data": defaults["data"] | values["data"]}
         job = HydraConfig.get()
         if job.mode == RunMode.MULTIRUN and "output_dir" in values:
             values["output_dir"] = str(Path(str(values["output_dir"]), str(job.job.num)))

@@ -77,6 +77,9 @@ def _require_parameters(module: Filter) -> None:
 
 
 def _point_out_pitfalls(settings: Settings, module: Filter, training: Training, whole_runs: bool) -> None:
+    for group in ("proposal", "observation", "resampler"):
+        if group in settings.typed and group not in settings["inverse"]:
+            warnings.warn(f"{group}= has no effect on {type(module).__name__}.", stacklevel=1)
     if follows_a_system(module):
         if "data.window" in settings.typed:
             raise InputError(
@@ -102,12 +105,14 @@ def _completed(settings: Settings, data: Trajectories, system: System | None, is
         require_fit(system, (sizes["state_dim"], sizes["action_dim"], sizes["input_dim"]), "the logs")
     if is_learned:
         inverse = inverse | sizes
-        if system:
-            for key, space in {"angles": system.space, "action_angles": system.action.space}.items():
-                inverse[key] = inverse.get(key) or list(space.angles)
         if inverse.get("measurement_dim", 0) is None:
             known = data.y.shape[-1] if data.y is not None else system.sensor.space.dim if system else 0
             inverse["measurement_dim"] = known if draws_measurement(inverse) else 0
+        if system:
+            spaces = {"angles": system.space, "action_angles": system.action.space}
+            if inverse.get("measurement_dim"):
+                spaces["measurement_angles"] = system.sensor.space
+            inverse |= {key: inverse.get(key) or list(space.angles) for key, space in spaces.items()}
         particle_dim += sum(n for key in ("measurement_dim", "latent_dim") if isinstance(n := inverse.get(key), int))
     path = settings["data"]["path"] and str(settings.path("data.path").resolve())
     config = settings.config | {"inverse": inverse, "data": settings["data"] | {"path": path}}

@@ -50,6 +50,8 @@ class AssumedProposal(Proposal):
 
     def propose(self, samples: Samples, scene: Scene) -> tuple[Samples, Tensor | float]:
         (vectors, attackers), offset = samples, scene.scales.offset
+        if scene.x.dtype != self.system.zeros().dtype:
+            raise InputError("The system and the filter differ in precision. Call .double() on the filter.")
         if scene.at.k > 1:
             # The vector has the last say on xhat: corrections, resamplers and ensemble updates all move it.
             moved = scene.scales.xhat(vectors, scene.last_origin) - self.assumed.mean(attackers)

@@ -40,6 +40,7 @@ class DifferentiableInverseEnKF(SamplingFilter):
         observation: Part = GaussianObservation,
         angles: Iterable[int] = (),
         action_angles: Iterable[int] = (),
+        measurement_angles: Iterable[int] = (),
     ) -> None:
         super().__init__(
             state_dim,
@@ -55,6 +56,7 @@ class DifferentiableInverseEnKF(SamplingFilter):
             observation=observation,
             angles=angles,
             action_angles=action_angles,
+            measurement_angles=measurement_angles,
         )
         self.members = require_count("members", members, minimum=2)
         self.training_members = (

@@ -43,7 +43,7 @@ class DifferentiableInversePF(SamplingFilter):
         ess_threshold: A run resamples when its effective sample size falls below this share of the particles.
         pseudo_particles: Imaginary particles, as far out as xhat typically is from x, that count in the covariance.
             With 1, a cloud whose weight has collapsed reports that distance, and not that it is certain.
-        angles, action_angles: The components of x and a that are angles in radians.
+        angles, action_angles, measurement_angles: The components of x, a and y that are angles in radians.
     """
 
     def __init__(
@@ -67,6 +67,7 @@ class DifferentiableInversePF(SamplingFilter):
         pseudo_particles: float = 0.0,
         angles: Iterable[int] = (),
         action_angles: Iterable[int] = (),
+        measurement_angles: Iterable[int] = (),
     ) -> None:
         super().__init__(
             state_dim,
@@ -82,6 +83,7 @@ class DifferentiableInversePF(SamplingFilter):
             observation=observation,
             angles=angles,
             action_angles=action_angles,
+            measurement_angles=measurement_angles,
         )
         self.particles = require_count("particles", particles, minimum=2)
         self.training_particles = (

@@ -66,13 +66,14 @@ class SamplingFilter(LearnedFilter):
         observation: Part,
         angles: Iterable[int],
         action_angles: Iterable[int],
+        measurement_angles: Iterable[int],
     ) -> None:
         dims = state_dim, action_dim, input_dim, memory_dim
         super().__init__(Memory(*dims, angles, action_angles, "past" if remember_actions else "none", remember_changes))
         hidden = require_count("measurement_dim", measurement_dim, 0) + require_count("latent_dim", latent_dim, 0)
         self.sizes = Sizes(state_dim, state_dim + hidden, self.memory.context_dim, action_dim)
         self.sizes.measurement = measurement_dim
-        self.measurement = Standardiser("y", Space(measurement_dim)) if measurement_dim else None
+        self.measurement = Standardiser("y", Space(measurement_dim, measurement_angles)) if measurement_dim else None
         self.readout = mlp(self.sizes.context, state_dim, memory_dim, 1) if readout else None
         self.proposal = self._build("proposal", proposal)
         self.observation = self._build("observation", observation)
@@ -168,9 +169,13 @@ class SamplingFilter(LearnedFilter):
 
     def _finished(self, estimate: Estimate, samples: Samples) -> Estimate:
         """`estimate` of xhat with its calibration, and with that of the measurement."""
-        estimate = replace(estimate, cov=self._calibrated(estimate.cov))
-        if self.measurement is None or estimate.log_weights is None:
-            return estimate
-        y = samples.vectors[..., self.sizes.state : self.sizes.labelled]
-        mean = (estimate.log_weights.exp().unsqueeze(-1) * y).sum(-2)
-        return replace(estimate, measurement_mean=self.measurement.restore(mean))
+        assert estimate.particles is not None
+        assert estimate.log_weights is not None
+        changes: dict[str, Any] = {"cov": self._calibrated(estimate.cov)}
+        if not self.training:
+            offsets = self.space.wrap(estimate.particles - estimate.mean.unsqueeze(-2))
+            changes["particles"] = self.space.wrap(estimate.particles + (self.stretch - 1) * offsets)
+        if self.measurement is not None:
+            y = self.measurement.restore(samples.vectors[..., self.sizes.state : self.sizes.labelled])
+            changes["measurement_mean"] = self.measurement.space.mean(y, estimate.log_weights.exp())
+        return replace(estimate, **changes)

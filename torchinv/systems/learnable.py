@@ -10,11 +10,13 @@ from torch.nn.utils import parametrize
 
 from torchinv.core.ensemble import EnsembleUpdate
 from torchinv.core.errors import InputError
+from torchinv.core.filter import InverseFilter
 from torchinv.core.linalg import cholesky, diagonal, symmetrise
 from torchinv.core.module import Module, Numbers, as_tensor
+from torchinv.systems.channel import Channel
 from torchinv.systems.distributions import Distribution
 from torchinv.systems.equation import Matrix
-from torchinv.systems.system import ROLES, System
+from torchinv.systems.system import ROLES
 
 Marks = str | Iterable[str] | Mapping[str, Numbers]
 Model = TypeVar("Model", bound=nn.Module)
@@ -61,7 +63,7 @@ def learnable(model: Model, names: Marks) -> Model:
             own copy, for an attacker whose model differs from the truth. Without the prefix, the two are tied.
     """
     starts = _flattened(names)
-    holder = next((module for module in model.modules() if getattr(module, "assumed", None) is not None), None)
+    holder = next((module for module in model.modules() if "assumed" in dict(module.named_children())), None)
     own = {name.removeprefix(ASSUMED) for name in starts if name.startswith(ASSUMED)}
     if own and holder is None:
         raise InputError(f"{ASSUMED}{min(own)} needs a filter that assumes another. Give it one with assumed=.")
@@ -85,6 +87,9 @@ def learnable(model: Model, names: Marks) -> Model:
     for name, departure in departures.items():
         change = nn.Parameter(torch.zeros_like(departure.start))
         for owner, attribute in places[name]:
+            if parametrize.is_parametrized(owner):
+                # A copy shares the class that torch generated, and would add this property to the original too.
+                owner.__class__ = type(type(owner).__name__, type(owner).__bases__, dict(vars(type(owner))))
             owner.release(attribute)
             owner.register_parameter(attribute, change)
             parametrize.register_parametrization(owner, attribute, departure)
@@ -131,30 +136,26 @@ def _places(model: nn.Module, skip: nn.Module | None = None) -> dict[str, list[P
 
 
 def _walk(model: nn.Module, skip: nn.Module | None) -> Iterator[tuple[str, Place]]:
-    if isinstance(model, System):
-        yield from _system_places(model)
-        return
     for name, child in model.named_children():
-        if name == "prior" and isinstance(child, Distribution):
-            role = "prior" if hasattr(model, "measurement_dim") else "inverse_prior"
-            yield from _distribution_places(role, child)
+        if isinstance(child, Channel):
+            yield from _channel_places(child)
         elif name == "update" and isinstance(child, EnsembleUpdate):
             yield "inflation", Place(child, "inflation")
         elif child is not skip:
             yield from _walk(child, skip)
-
-
-def _system_places(system: System) -> Iterator[tuple[str, Place]]:
-    channels = (system.dynamics, system.sensor, *([system.action] if system.has_action else []))
-    for channel, (letter, (role, _)) in zip(channels, ROLES.items(), strict=False):
-        for name in channel.function.wanted:
-            shown = letter if isinstance(channel.function, Matrix) else name
-            yield shown, Place(channel.function.constants, f"value_of_{name}")
-        for spread in ("cov", "scale"):
-            yield f"{role}_noise", Place(channel.noise, spread)
-        yield from _distribution_places(f"{role}_noise", channel.noise, ("mean", "df"))
+    # Not through `named_children`, which leaves out a module that is also there under another name.
     for name in ("prior", "inverse_prior"):
-        yield from _distribution_places(name, getattr(system, name))
+        if isinstance(prior := getattr(model, name, None), Distribution):
+            yield from _distribution_places("inverse_prior" if isinstance(model, InverseFilter) else name, prior)
+
+
+def _channel_places(channel: Channel) -> Iterator[tuple[str, Place]]:
+    function, noise = channel.function, f"{ROLES[channel.function.name][0]}_noise"
+    for name in function.wanted:
+        yield function.name if isinstance(function, Matrix) else name, Place(function.constants, f"value_of_{name}")
+    for spread in ("cov", "scale"):
+        yield noise, Place(channel.noise, spread)
+    yield from _distribution_places(noise, channel.noise, ("mean", "df"))
 
 
 def _distribution_places(

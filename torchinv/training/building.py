@@ -16,6 +16,18 @@ from torchinv.systems.learnable import learnable
 from torchinv.systems.system import System
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
+# Keys that the configs gained after users could swap in their own classes, with the values that change nothing.
+LATER_KEYS = {
+    "guided": False,
+    "spread": 1.0,
+    "xhat_only": False,
+    "remember_actions": True,
+    "remember_changes": False,
+    "readout": False,
+    "measurement_dim": 0,
+    "measurement_angles": [],
+    "pseudo_particles": 0.0,
+}
 
 
 def build(spec: Any, offers: Mapping[str, Any] | None = None, *, trust: bool = True) -> Any:
@@ -34,6 +46,8 @@ def build(spec: Any, offers: Mapping[str, Any] | None = None, *, trust: bool = T
         return arguments or None  # an empty mapping is how a config group says "none"
     target = locate(name, trust)
     wanted = inspect.signature(target).parameters
+    unwanted = [key for key, idle in LATER_KEYS.items() if key not in wanted and arguments.get(key) == idle]
+    arguments = {key: value for key, value in arguments.items() if key not in unwanted}
     arguments = {key: value for key, value in (offers or {}).items() if key in wanted} | arguments
     return partial(_deferred, target, arguments, name) if deferred else call(target, arguments, name)
 

@@ -26,7 +26,7 @@ class Keeper(Callback):
     """
 
     def __init__(self, folder: Path, monitor: str | None, loss: Loss) -> None:
-        choices = ["loss", *(name for name in loss.weights if name != "measurement_mse")]
+        choices = ["loss", *(name for name in loss.weights if name not in ("measurement_mse", "readout"))]
         if monitor not in (None, *choices):
             raise InputError(f"monitor must be null or one of {', '.join(choices)}, got {monitor!r}.")
         self.folder, self.monitor, self.best = folder, monitor, math.inf

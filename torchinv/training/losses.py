@@ -26,7 +26,8 @@ class Loss(nn.Module):
         action_nll: The negative log-likelihood of the actions, which needs no labels. For a particle filter, its
             expectation is the negative of an evidence lower bound.
         measurement_mse: The squared error against y. It counts only for a filter that estimates y.
-        components, readout: The filter's `part_losses`, which do not run it.
+        components, readout: The filter's `part_losses`, which do not run it. The second counts only for a
+            filter with a readout.
     """
 
     def __init__(
@@ -74,11 +75,14 @@ class Loss(nn.Module):
                 f"The components loss needs a proposal with a density, which {type(sampling.proposal).__name__} "
                 "lacks. Train end to end, with pretrain.steps=0."
             )
-        if "readout" in self.weights and sampling and sampling.readout is None:
-            raise InputError("The readout loss needs inverse.readout=true.")
-        if self.weights.keys() == {"measurement_mse"} and not (sampling and sampling.measurement):
+        if self.weights.keys() == {"components"} and sampling and sampling.readout is not None:
+            raise InputError("The components loss alone leaves the readout untrained. Give the readout loss a weight.")
+        absent = {"measurement_mse"} if not sampling or sampling.measurement is None else set()
+        absent |= {"readout"} if not sampling or sampling.readout is None else set()
+        if self.weights.keys() <= absent:
             raise InputError(
-                f"{name} does not estimate y, so measurement_mse alone trains nothing. Use proposal=joint."
+                f"{name} has nothing for this loss to train: measurement_mse needs proposal=joint, and readout needs "
+                "inverse.readout=true."
             )
 
     def forward(
@@ -102,7 +106,7 @@ class Loss(nn.Module):
                 terms["measurement_mse"] = (error / module.measurement.std).square().sum() / known.sum().clamp_min(1)
             if wanted := sorted(PART_TERMS & self.weights.keys()):
                 parts = module.part_losses(data, generator=generator, truncate=truncate)
-                terms |= {name: parts[name] for name in wanted}
+                terms |= {name: parts[name] for name in wanted if name in parts}
         if not terms:
             raise InputError("measurement_mse needs the measurements y. Name their columns in data.columns.y.")
         return {"loss": torch.stack([self.weights[name] * term for name, term in terms.items()]).sum(), **terms}

@@ -90,13 +90,15 @@ class Training:
 
 def _pretraining(config: Mapping[str, Any]) -> dict[str, Any]:
     own = config["pretrain"]
-    epochs = min(PRETRAIN_VALIDATIONS, own["steps"])
-    batches = {"batch_size": own["batch_size"], "batches_per_epoch": own["steps"] // epochs, "labelled_share": 1.0}
+    steps, limit = own["steps"], config["trainer"].get("max_steps", -1)
+    per_epoch = math.ceil(steps / PRETRAIN_VALIDATIONS)
+    limits = {"max_epochs": PRETRAIN_VALIDATIONS, "max_steps": min(steps, limit) if limit > 0 else steps}
+    batches = {"batch_size": own["batch_size"], "batches_per_epoch": per_epoch, "labelled_share": 1.0}
     return dict(config) | {
         "loss": own["loss"],
         "optimizer": config["optimizer"] | {"lr": own["lr"]},
         "data": config["data"] | batches,
-        "trainer": config["trainer"] | {"max_epochs": epochs},
+        "trainer": config["trainer"] | limits,
         "monitor": own["monitor"],
         "calibrate": None,
     }
