@@ -22,6 +22,7 @@ overwrite: false
 optimizer:
   lr: 2.0e-2
   weight_decay: 0.01
+  model_lr: null  # for the numbers of a known model; lr by default
 
 data:
   labelled_runs: null  # hide the labels of all training runs but this many

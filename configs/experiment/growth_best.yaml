@@ -9,15 +9,21 @@ defaults:
   - override /loss: components
 
 inverse:
-  particles: 300
+  particles: 1000
+  pseudo_particles: 1.0
   latent_dim: 0
+  memory_dim: 24
 proposal:
   guided: true
+  spread: 1.5
 observation:
   xhat_only: true
 pretrain:
-  steps: 3000
+  steps: 10000
+  monitor: null
 optimizer:
   weight_decay: 0.05
 trainer:
-  max_epochs: 0
+  max_epochs: 0  # the parts alone make the filter
+data:
+  val_runs: 100

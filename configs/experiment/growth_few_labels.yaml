@@ -1,36 +1,43 @@
 # @package _global_
-# Growth against an EnKF, with labels on 16 runs and none on 2,000. The filter is not told the model.
+# Growth against an EnKF of 25 members, with labels on 16 runs and none on 2,000. The filter knows the form of the
+# model, but assumes a smaller EnKF, and starts with both noise variances five times too large.
 defaults:
   - override /system: growth
   - override /forward: enkf
   - override /inverse: dpf
+  - override /assumed: enkf
   - override /resampler: stop_gradient
-  - override /proposal: flow
-  - override /loss: semi
+  - override /proposal: assumed
+  - override /observation: known
 
 data:
   train_runs: 2016
   labelled_runs: 16
-  labelled_share: 0.25
-  window: 10
-  batch_size: 64
+  labelled_share: 0.125
+  val_runs: 100
+  batch_size: 32
+  batches_per_epoch: 20
+assumed:
+  members: 12
+learn:
+  sensor_noise: 5.0
+observation:
+  learn: {action_noise: 25.0}
 inverse:
+  particles: 300
+  training_particles: 64
+  pseudo_particles: 1.0
   latent_dim: 0
   memory_dim: 4
-  remember_actions: false
-  pseudo_particles: 1.0
-  particles: 300
-  training_particles: 32
 proposal:
-  width: 32
-  spread: 1.5
-observation:
-  xhat_only: true
-pretrain:
-  steps: 300
-  batch_size: 32
-  monitor: null
+  width: 16
+loss:
+  action_nll: 1.0
+  state_nll: 0.0
 optimizer:
-  lr: 5.0e-3
+  lr: 3.0e-3
+  model_lr: 0.06
+trainer:
+  max_epochs: 4
 # The validation labels would be labels too, so they do not pick the checkpoint.
-monitor: action_nll
+monitor: null

@@ -41,7 +41,7 @@ def batches_seen(monkeypatch):
             "truncate=3",
         ],
         ["experiment=growth_best", *BRIEF],
-        ["experiment=growth_few_labels", "data.labelled_runs=3", *BRIEF],
+        ["experiment=growth_few_labels", "data.labelled_runs=3", "inverse.particles=8"],
         [*LINEAR, "inverse=iukf", "loss=action", "+learn.sensor_noise=9", "+learn.assumed.process_noise=2"],
     ],
     ids=" ".join,

@@ -142,3 +142,10 @@ def test_weights_saved_without_a_calibration_still_load(data):
     inverse.stretch.fill_(2.0)
     inverse.load_state_dict(weights)
     assert_close(inverse.stretch, 1.0)
+
+
+def test_a_collapsed_cloud_with_a_pseudo_particle_claims_the_typical_offset(data):
+    inverse = fitted(ti.DifferentiableInversePF, data, particles=3, pseudo_particles=1.0)
+    belief = inverse.init()
+    collapsed = belief.cloud._replace(log_weights=torch.tensor([0.0, -800.0, -800.0]).double())
+    assert_close(inverse.estimate(belief._replace(cloud=collapsed)).std, (data.xhat - data.x).std((0, 1), correction=0))

@@ -11,12 +11,13 @@ from torchinv.resampling import StopGradient, Systematic
 from torchinv.systems import Growth, Linear3, Lorenz96
 
 
-def fit(module, *sequences, steps, lr):
+def fit(module, *sequences, steps, lr, batch_size=None):
     optimizer = torch.optim.Adam(module.parameters(), lr, betas=(0.5, 0.9))
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for _ in range(steps):
         optimizer.zero_grad()
-        (-module(*sequences).log_likelihood.mean()).backward()
+        runs = torch.randperm(len(sequences[0]))[:batch_size]
+        (-module(*(sequence[runs] for sequence in sequences)).log_likelihood.mean()).backward()
         optimizer.step()
         schedule.step()
     return ti.learned_values(module)
@@ -121,19 +122,27 @@ def test_the_particle_filters_score_is_the_kalman_filters():
 @pytest.mark.parametrize(
     "make",
     [
-        ti.InverseKF,
         ti.InverseEKF,
         ti.InverseUKF,
-        lambda system: ti.InverseEnKF(system, ti.KF(system), 30),
         lambda system: ti.InversePF(system, ti.KF(system), 30, resampler=StopGradient(Systematic())),
     ],
-    ids=["ikf", "iekf", "iukf", "ienkf", "ipf"],
+    ids=["iekf", "iukf", "ipf"],
 )
 def test_the_actions_alone_reveal_the_sensor_noise(make):
     system = random_walk(f=[[0.7]], sensor_noise=2.0).float()
     data = ti.simulate(system, ti.KF(system), 300, 8, seed=0)
     inverse = make(ti.learnable(random_walk(f=[[0.7]]).float(), {"sensor_noise": 10.0}))
     assert_close(fit(inverse, data.x, data.a, steps=16, lr=0.4)["sensor_noise"], 2.0, rtol=0.2)
+
+
+@pytest.mark.parametrize(
+    "make", [ti.InverseKF, lambda system: ti.InverseEnKF(system, ti.KF(system), 50)], ids=["ikf", "ienkf"]
+)
+def test_linear3s_sensor_noise_is_recovered_from_five_times_off(make):
+    """It takes this many actions, because the attacker's noise is a small part of their variance."""
+    data = ti.simulate(Linear3(), ti.KF(Linear3()), 10_000, 10, seed=0)
+    inverse = make(ti.learnable(Linear3(), {"sensor_noise": 10.0}))
+    assert_close(fit(inverse, data.x, data.a, steps=30, lr=0.25, batch_size=500)["sensor_noise"], 2.0, rtol=0.1)
 
 
 def test_the_enkf_recovers_the_forcing_of_lorenz_96():

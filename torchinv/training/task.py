@@ -49,6 +49,8 @@ class FilterTask(LightningModule):
         self.filter, self.loss, self.scorer, self.config = module, loss, scorer, config
         self.register_buffer("scale", scale)
         self.lr = require_positive("optimizer.lr", config["optimizer"]["lr"])
+        model_lr = config["optimizer"].get("model_lr")
+        self.model_lr = self.lr if model_lr is None else require_positive("optimizer.model_lr", model_lr)
         self.weight_decay = require_fraction("optimizer.weight_decay", config["optimizer"]["weight_decay"])
         self.truncate = None if config["truncate"] is None else require_count("truncate", config["truncate"])
         self.level = config["calibrate"]
@@ -68,7 +70,7 @@ class FilterTask(LightningModule):
         known -= {p for part in self.modules() if isinstance(part, nn.Linear) for p in part.parameters()}
         groups: list[dict[str, Any]] = [
             {"params": [p for p in self.parameters() if p not in known]},
-            {"params": [p for p in self.parameters() if p in known], "weight_decay": 0.0},
+            {"params": [p for p in self.parameters() if p in known], "weight_decay": 0.0, "lr": self.model_lr},
         ]
         optimizer = torch.optim.AdamW(groups, self.lr, weight_decay=self.weight_decay)
         total = self.trainer.estimated_stepping_batches
