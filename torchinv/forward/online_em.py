@@ -128,7 +128,7 @@ class OnlineEM(Module):
         observation_bound: float | None = None,
     ) -> None:
         super().__init__()
-        if {"f", "Q"}.intersection(known) and type(system.dynamics) is not Channel:
+        if {"f", "Q"}.intersection(known) and not system.dynamics.is_plain:
             raise InputError("A known f or Q needs discrete time and additive process noise.")
         if "h" in known and "cov" in sensor.function.wanted:
             raise InputError("This g asks for the attacker's covariance, which an RKHS filter does not model.")

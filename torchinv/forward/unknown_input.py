@@ -30,7 +30,6 @@ from torchinv.core.step import Step
 from torchinv.core.tensors import select, tree_map
 from torchinv.core.transforms import Affine, FirstOrder, stacked, value_and_jacobian
 from torchinv.forward.gaussian import HeldStep, KalmanTypeFilter
-from torchinv.systems.channel import Channel
 from torchinv.systems.distributions import Distribution
 from torchinv.systems.system import System
 
@@ -68,7 +67,7 @@ class UnknownInputEKF(KalmanTypeFilter):
         name = type(self).__name__
         if not system.input_dim:
             raise InputError(f"{name} needs a system with an input, such as systems.Linear3Input().")
-        if type(system.dynamics) is not Channel:
+        if not system.dynamics.is_plain:
             raise InputError(f"{name} needs discrete time and additive process noise.")
         self.use_newest_input = use_newest_input
         self._require_rank()
@@ -119,8 +118,9 @@ class UnknownInputEKF(KalmanTypeFilter):
         cov = sandwich(model.carried.double(), predicted.cov.double()) + process_cov
 
         white = whitener(sensor.output_cov(cov), observed)
-        information = whitener(white.divide(reach.mT) @ reach)
-        input_gain = information.precision @ white.divide(reach.mT)
+        weighed_reach = white.divide(reach.mT)
+        information = whitener(weighed_reach @ reach)
+        input_gain = information.precision @ weighed_reach
         kalman_gain = white.divide(cov @ sensor.slope.mT)
         gain = torch.cat([kalman_gain + (driven - kalman_gain @ reach) @ input_gain, input_gain], -2)
         below = (0, 0, 0, self.input_dim)

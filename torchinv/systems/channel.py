@@ -67,6 +67,11 @@ class Channel(Module):
         equations = [module for module in self.modules() if isinstance(module, Equation)]
         return any(name in ("u", "last_u") for equation in equations for name in equation.wanted)
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether a step is one call of the function plus noise, which no subclass's is."""
+        return type(self) is Channel
+
     def seeing(self, attacker: Filter, belief: Belief, at: Step) -> Step:
         """`at` with the attacker's covariance, if this channel's function asks for it."""
         return situated(at, cov=attacker.estimate(belief).cov) if "cov" in self.function.wanted else at
