@@ -2,14 +2,14 @@
 # The best settings that we found for the NanoBench flights.
 defaults:
   - nanobench
-  - _self_
+  - override /inverse: denkf
 
 inverse:
   readout: true
   remember_changes: true
   latent_dim: 0
 pretrain:
-  steps: 2500
+  steps: 4500
   batch_size: 32
   loss: {readout: 1.0, components: 0.01}
   monitor: null
@@ -20,9 +20,10 @@ trainer:
 calibrate: 0.9
 
 data:
+  val_fraction: 0.2  # flights differ widely, so the calibration needs several
   window: 150
   batch_size: 16
-  batches_per_epoch: 50
+  batches_per_epoch: 175
   # The quadrotor is the same in a mirror, and with its horizontal axes swapped.
   symmetries:
     - {px: -px, vx: -vx, sp_ctrltarget_x: -sp_ctrltarget_x, pid_controller_pitch: -pid_controller_pitch}

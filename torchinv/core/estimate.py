@@ -1,7 +1,9 @@
 """What every filter returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from torchinv.core.complex import complex_covariances, to_complex
@@ -36,6 +38,14 @@ class Estimate:
     measurement_mean: Tensor | None = None
     particles: Tensor | None = None
     log_weights: Tensor | None = None
+
+    @classmethod
+    def joined(cls, pieces: Sequence["Estimate"]) -> "Estimate":
+        """The results for several batches of runs, as one."""
+        if len(pieces) == 1:
+            return pieces[0]
+        names = [name for name, value in vars(pieces[0]).items() if value is not None]
+        return cls(**{name: torch.cat([getattr(piece, name) for piece in pieces]) for name in names})
 
     @property
     def std(self) -> Tensor:

@@ -73,8 +73,12 @@ class DifferentiableInverseEnKF(SamplingFilter):
                 "Use a Gaussian or a known observation model, or DifferentiableInversePF."
             )
 
+    @property
+    def samples(self) -> int:
+        return (self.training and self.training_members) or self.members
+
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> LearnedBelief:
-        samples, recalled = self._start(runs, (self.training and self.training_members) or self.members, generator)
+        samples, recalled = self._start(runs, generator)
         return LearnedBelief(Ensemble(samples, self.zeros(*samples.vectors.shape[:-2])), recalled)
 
     def step(self, belief: LearnedBelief, x: Tensor, a: Tensor, at: Step) -> LearnedBelief:

@@ -104,10 +104,11 @@ class DiagonalGaussian(MomentObservation):
 class KnownObservation(MomentObservation):
     """The action model of `system`: its g and its family of noise, with the numbers named in `learn` left free.
 
-    `learn` is as in `torchinv.learnable`, and applies to a copy. Runs must begin at step 0 of `system`.
+    `learn` is as in `torchinv.learnable`, and applies to a copy. By default it is the action noise. Runs must begin at
+    step 0 of `system`.
     """
 
-    def __init__(self, sizes: Sizes, system: System, learn: Marks = ("action_noise",)) -> None:
+    def __init__(self, sizes: Sizes, system: System, learn: Marks | None = None) -> None:
         super().__init__()
         found = require_system(system).state_dim, system.action.space.dim
         if found != (sizes.state, sizes.action):
@@ -115,6 +116,7 @@ class KnownObservation(MomentObservation):
         if "cov" in system.action.function.wanted:
             raise InputError("KnownObservation cannot serve a g that asks for cov, which particles do not carry.")
         system.action.require_density("KnownObservation")
+        learn = ["action_noise"] if learn is None else learn
         # Parameters that the system already has stay shared with it.
         copy = learnable(deepcopy(system, {id(p): p for p in system.parameters()}), learn)
         self.channel = copy.action

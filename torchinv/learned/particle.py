@@ -96,8 +96,12 @@ class DifferentiableInversePF(SamplingFilter):
                 f"The Transformer needs dim={self.sizes.particle}, a particle's size, not {resampler.dim}."
             )
 
+    @property
+    def samples(self) -> int:
+        return (self.training and self.training_particles) or self.particles
+
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> LearnedBelief:
-        samples, recalled = self._start(runs, (self.training and self.training_particles) or self.particles, generator)
+        samples, recalled = self._start(runs, generator)
         return LearnedBelief(Particles.equally_weighted(samples, samples.vectors), recalled)
 
     def step(self, belief: LearnedBelief, x: Tensor, a: Tensor, at: Step) -> LearnedBelief:
@@ -124,9 +128,7 @@ class DifferentiableInversePF(SamplingFilter):
     ) -> dict[str, Tensor]:
         losses = super().part_losses(data, generator=generator, truncate=truncate)
         if "components" in losses and isinstance(self.resampler, Transformer):
-            clouds = self.resampler.practice_clouds(
-                PRACTICE_CLOUDS, self.training_particles or self.particles, generator
-            )
+            clouds = self.resampler.practice_clouds(PRACTICE_CLOUDS, self.samples, generator)
             losses["components"] = losses["components"] + self.resampler.mismatch(*clouds)
         return losses
 

@@ -1,5 +1,6 @@
 """What the differentiable inverse particle and ensemble filters share."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -80,6 +81,11 @@ class SamplingFilter(LearnedFilter):
         self.has_likelihood = self._observation.normalised
         self.scales = Scales(self.memory.x, self.offset, self.memory.action)
 
+    @property
+    @abstractmethod
+    def samples(self) -> int:
+        """The number of particles or members in the present mode."""
+
     @torch.no_grad()
     def fit_scaling(self, data: Trajectories) -> Self:
         if self.measurement is not None and data.y is not None and not data.y[data.active].isnan().all():
@@ -149,9 +155,9 @@ class SamplingFilter(LearnedFilter):
         for at, recalled in zip(timeline.steps(options.generator), rows, strict=True):
             yield RecalledStep(**vars(at), recalled=recalled)
 
-    def _start(self, runs: BatchShape, count: int, generator: Generator | None) -> tuple[Samples, Recalled]:
+    def _start(self, runs: BatchShape, generator: Generator | None) -> tuple[Samples, Recalled]:
         batch = batch_axes(runs)
-        samples = Samples(normal_like(self.zeros(*batch, count, self.sizes.particle), generator))
+        samples = Samples(normal_like(self.zeros(*batch, self.samples, self.sizes.particle), generator))
         memory = self.memory.init(batch)
         recalled = Recalled(memory, self.zeros(*batch, self.sizes.context), memory.row.x)
         return self.proposal.start(samples, generator) if isinstance(self.proposal, Proposal) else samples, recalled

@@ -15,6 +15,7 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.filter import Filter, InverseFilter
 from torchinv.core.space import Space
 from torchinv.learned.particle import DifferentiableInversePF
+from torchinv.learned.sampling import SamplingFilter
 from torchinv.metrics.density import kernel_log_density
 from torchinv.metrics.errors import Claims, Errors, Terms, checked_components
 from torchinv.systems.trajectories import Trajectories
@@ -23,6 +24,8 @@ from torchinv.systems.trajectories import Trajectories
 RUNS_PER_COMPONENT = 10
 # Past this many numbers, keeping every particle is not worth the one score that needs them.
 MAX_KEPT_ENTRIES = 2**27
+# A learned filter takes this many particles at a time, since each passes through layers of a hundred numbers.
+MAX_SAMPLES = 2**17
 
 
 @dataclass(frozen=True)
@@ -34,11 +37,15 @@ class Scorecard:
 
 def run_filter(module: Filter, data: Trajectories, seed: int | None = None, **options: Any) -> Estimate:
     """A forward filter observes `data.a`. Callers report diverged runs in their own terms, so there is no warning."""
-    sequences = (data.x, data.a) if isinstance(module, InverseFilter) else (data.a,)
+    generator, size, pieces = seeded(seed, data), len(data), []
+    if isinstance(module, SamplingFilter) and not module.training:
+        size = max(1, MAX_SAMPLES // module.samples)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DivergenceWarning)
-        estimate: Estimate = module(*sequences, **data.context, generator=seeded(seed, data), **options)
-    return estimate
+        for runs in (data[start : start + size] for start in range(0, len(data), size)):
+            sequences = (runs.x, runs.a) if isinstance(module, InverseFilter) else (runs.a,)
+            pieces.append(module(*sequences, **runs.context, generator=generator, **options))
+    return Estimate.joined(pieces)
 
 
 def seeded(seed: int | None, data: Trajectories) -> Generator | None:
