@@ -18,6 +18,7 @@ defaults:
 seed: 0
 dtype: float32
 overwrite: false
+truncate: null  # in training, cut gradients through time after every so many steps
 
 optimizer:
   lr: 2.0e-2

@@ -6,7 +6,6 @@ defaults:
 output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
 
 learn: null  # numbers of a known model to fit: a list of names, or a mapping from names to starting values
-truncate: null  # cut gradients through time after every so many steps
 monitor: loss  # picks best.ckpt: the validation loss, one of its terms, or null for the latest
 calibrate: null  # a level such as 0.9: rescale std, so that such intervals hold on the validation runs
 

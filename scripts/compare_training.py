@@ -19,6 +19,7 @@ SHARED = (
 )
 BASE = "inverse=dpf resampler=soft proposal=gaussian loss=mixed pretrain.steps=0"
 PARTS_FIRST = "pretrain.steps=1500 inverse.latent_dim=0 optimizer.lr=1e-3 trainer.max_epochs=1"
+WHOLE_RUNS = "data.window=null data.batch_size=24"  # a known model needs them; the rows per batch stay the same
 ROWS = {
     "The base": "",
     "Parts first": PARTS_FIRST,
@@ -30,10 +31,10 @@ ROWS = {
     "Guided": "proposal=guided",
     "Joint": "proposal=joint",
     "Flow": "proposal=flow",
-    "Assumed": "proposal=assumed assumed=enkf",
+    "Assumed": f"proposal=assumed assumed=enkf truncate=2 optimizer.lr=3e-3 trainer.max_epochs=1 {WHOLE_RUNS}",
     "MSE": "loss=mse",
     "NLL": "loss=nll",
-    "ELBO": "loss=elbo proposal=guided observation=known",
+    "ELBO": f"loss=elbo proposal=guided observation=known {WHOLE_RUNS}",
     "Ensemble filter": "inverse=denkf",
 }
 COLUMNS = {"rmse": "RMSE", "particle_log_likelihood": "Log-likelihood", "coverage": "Coverage", "seconds": "Seconds"}

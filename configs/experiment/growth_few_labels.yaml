@@ -1,6 +1,6 @@
 # @package _global_
 # Growth against an EnKF of 25 members, with labels on 16 runs and none on 2,000. The filter knows the form of the
-# model, but assumes a smaller EnKF, and starts with both noise variances five times too large.
+# model, but assumes a smaller EnKF, and starts from wrong numbers: the true ones are in system/growth.yaml.
 defaults:
   - override /system: growth
   - override /forward: enkf
@@ -20,9 +20,11 @@ data:
 assumed:
   members: 12
 learn:
-  sensor_noise: 5.0
+  decay: 0.3
+  growth: 12.0
+  forcing: 4.0
 observation:
-  learn: {action_noise: 25.0}
+  learn: {action_noise: 25.0, action_gain: 0.15}
 inverse:
   particles: 300
   training_particles: 64
@@ -37,7 +39,8 @@ loss:
 optimizer:
   lr: 3.0e-3
   model_lr: 0.06
+truncate: 2  # longer paths through the assumed filter give gradients with very heavy tails
 trainer:
-  max_epochs: 4
+  max_epochs: 6
 # The validation labels would be labels too, so they do not pick the checkpoint.
 monitor: null

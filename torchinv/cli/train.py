@@ -81,7 +81,7 @@ def _point_out_pitfalls(settings: Settings, module: Filter, training: Training, 
         if group in settings.typed and group not in settings["inverse"]:
             warnings.warn(f"{group}= has no effect on {type(module).__name__}.", stacklevel=1)
     if follows_a_system(module):
-        if "data.window" in settings.typed:
+        if "data.window" in settings.typed and settings["data"]["window"] is not None:
             raise InputError(
                 "A filter with a known model trains on whole runs. Use truncate= in place of data.window=."
             )

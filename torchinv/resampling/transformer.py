@@ -44,7 +44,8 @@ class Transformer(Resampler):
 
     Its result does not depend on the order of the particles, and follows any shift or scaling of an axis. It keeps
     each axis's weighted mean and variance, draws nothing at random, and serves any particle count, in quadratic
-    time. After Zhu, Murphy and Jonschkowski (2020).
+    time. Gradients can grow with each pass through it, so train a filter with `truncate=5` or so. After Zhu, Murphy
+    and Jonschkowski (2020).
 
     Args:
         dim: Components of a particle: `filter.sizes.particle` for a learned filter, otherwise those of the state.
