@@ -2,6 +2,7 @@
 # The best settings that we found for the NanoBench flights.
 defaults:
   - nanobench
+  - /symmetries: nanobench
   - override /inverse: denkf
 
 inverse:
@@ -24,15 +25,3 @@ data:
   window: 150
   batch_size: 16
   batches_per_epoch: 175
-  # The quadrotor is the same in a mirror, and with its horizontal axes swapped.
-  symmetries:
-    - {px: -px, vx: -vx, sp_ctrltarget_x: -sp_ctrltarget_x, pid_controller_pitch: -pid_controller_pitch}
-    - {py: -py, vy: -vy, sp_ctrltarget_y: -sp_ctrltarget_y, pid_controller_roll: -pid_controller_roll}
-    - px: py
-      py: px
-      vx: vy
-      vy: vx
-      sp_ctrltarget_x: sp_ctrltarget_y
-      sp_ctrltarget_y: sp_ctrltarget_x
-      pid_controller_roll: pid_controller_pitch
-      pid_controller_pitch: pid_controller_roll
