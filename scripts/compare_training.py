@@ -20,6 +20,7 @@ SHARED = (
 BASE = "inverse=dpf resampler=soft proposal=gaussian loss=mixed pretrain.steps=0"
 PARTS_FIRST = "pretrain.steps=1500 inverse.latent_dim=0 optimizer.lr=1e-3 trainer.max_epochs=1"
 WHOLE_RUNS = "data.window=null data.batch_size=24"  # a known model needs them; the rows per batch stay the same
+ASSUMED = f"proposal=assumed assumed=enkf truncate=2 optimizer.lr=3e-3 trainer.max_epochs=1 {WHOLE_RUNS}"
 ROWS = {
     "The base": "",
     "Parts first": PARTS_FIRST,
@@ -31,7 +32,8 @@ ROWS = {
     "Guided": "proposal=guided",
     "Joint": "proposal=joint",
     "Flow": "proposal=flow",
-    "Assumed": f"proposal=assumed assumed=enkf truncate=2 optimizer.lr=3e-3 trainer.max_epochs=1 {WHOLE_RUNS}",
+    "Assumed": ASSUMED,
+    "Assumed, known g": f"{ASSUMED} observation=known",
     "MSE": "loss=mse",
     "NLL": "loss=nll",
     "ELBO": f"loss=elbo proposal=guided observation=known {WHOLE_RUNS}",

@@ -10,7 +10,7 @@ defaults:
 
 inverse:
   particles: 1000
-  pseudo_particles: 1.0
+  pseudo_particles: 6.0
   latent_dim: 0
   memory_dim: 24
 proposal:

@@ -10,7 +10,7 @@ from torchinv.cli.settings import Settings
 from torchinv.core.errors import InputError
 from torchinv.data.writing import atomic
 
-RESULTS = ("best.ckpt", "last.ckpt", "metrics.json")
+RESULTS = ("best.ckpt", "last.ckpt", "metrics.json", "pretrain/best.ckpt")
 
 
 def output_file(settings: Settings, inputs: Iterable[Path] = ()) -> Path:

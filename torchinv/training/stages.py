@@ -50,7 +50,6 @@ class Stage:
         """Leaves the filter with the weights of best.ckpt."""
         if validate_first:
             self.trainer.validate(self.task, self.data, verbose=False)
-        self.task.train()
         self.trainer.fit(self.task, self.data)
         if self.keeper.best == math.inf:
             raise InputError("Training ended before any validation, so nothing was saved. Check the trainer settings.")
