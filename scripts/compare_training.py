@@ -36,7 +36,7 @@ ROWS = {
     "Assumed, known g": f"{ASSUMED} observation=known",
     "MSE": "loss=mse",
     "NLL": "loss=nll",
-    "ELBO": f"loss=elbo proposal=guided observation=known {WHOLE_RUNS}",
+    "ELBO": f"loss=elbo proposal=guided observation=known resampler=systematic optimizer.lr=5e-3 {WHOLE_RUNS}",
     "Ensemble filter": "inverse=denkf",
 }
 COLUMNS = {"rmse": "RMSE", "particle_log_likelihood": "Log-likelihood", "coverage": "Coverage", "seconds": "Seconds"}

@@ -16,7 +16,7 @@ data:
   labelled_share: 0.125
   val_runs: 100
   batch_size: 32
-  batches_per_epoch: 20
+  batches_per_epoch: 80
 assumed:
   members: 12
 learn:
@@ -37,10 +37,10 @@ loss:
   action_nll: 1.0
   state_nll: 0.0
 optimizer:
-  lr: 3.0e-3
-  model_lr: 0.06
+  lr: 1.0e-3
+  model_lr: 0.08
 truncate: 2  # longer paths through the assumed filter give gradients with very heavy tails
 trainer:
-  max_epochs: 6
+  max_epochs: 3
 # The validation labels would be labels too, so they do not pick the checkpoint.
 monitor: null

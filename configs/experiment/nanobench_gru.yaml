@@ -11,7 +11,7 @@ inverse:
 optimizer:
   weight_decay: 0.01
 trainer:
-  max_epochs: 10
+  max_epochs: 5
 calibrate: 0.9
 monitor: mse
 
