@@ -1,6 +1,6 @@
 # @package _global_
-# Growth against an EnKF of 25 members, with labels on 16 runs and none on 2,000. The filter knows the form of the
-# model, but assumes a smaller EnKF, and starts from wrong numbers: the true ones are in system/growth.yaml.
+# Growth against an EnKF of 25 members, with labels on 16 runs and none on 2,000. The defender knows its own dynamics
+# and the attacker's sensor. It assumes a smaller EnKF, and starts with the action's gain doubled and its noise fivefold.
 defaults:
   - override /system: growth
   - override /forward: enkf
@@ -16,15 +16,11 @@ data:
   labelled_share: 0.125
   val_runs: 100
   batch_size: 32
-  batches_per_epoch: 80
+  batches_per_epoch: 60
 assumed:
   members: 12
-learn:
-  decay: 0.3
-  growth: 12.0
-  forcing: 4.0
 observation:
-  learn: {action_noise: 25.0, action_gain: 0.15}
+  learn: {action_noise: 25.0, action_gain: 0.2}
 inverse:
   particles: 300
   training_particles: 64
@@ -41,6 +37,6 @@ optimizer:
   model_lr: 0.08
 truncate: 2  # longer paths through the assumed filter give gradients with very heavy tails
 trainer:
-  max_epochs: 3
+  max_epochs: 2
 # The validation labels would be labels too, so they do not pick the checkpoint.
 monitor: null

@@ -177,6 +177,8 @@ def test_the_config_of_a_format_1_run_still_trains(tmp_path):
 
 def test_each_stage_trains_in_training_mode(tmp_path, monkeypatch):
     modes, step = [], FilterTask.training_step
-    monkeypatch.setattr(FilterTask, "training_step", lambda task, b: modes.append(task.filter.training) or step(task, b))
+    monkeypatch.setattr(
+        FilterTask, "training_step", lambda task, b: modes.append(task.filter.training) or step(task, b)
+    )
     train(tmp_path, *BRIEF, "pretrain.steps=7")
     assert modes == [True] * (7 + 4)
