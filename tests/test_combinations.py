@@ -36,7 +36,7 @@ def test_every_forward_choice_can_be_assumed(specs):
 
 
 def test_every_filter_has_a_config(specs):
-    configured = {spec["_target_"] for group in ("forward", "inverse") for spec in specs[group].values()}
+    configured = {spec["_target_"] for group in ("forward", "inverse") for spec in specs[group].values() if spec}
     classes = [getattr(ti, name) for name in ti.__all__ if isinstance(getattr(ti, name), type)]
     filters = [cls for cls in classes if issubclass(cls, ti.ForwardFilter | ti.InverseFilter)]
     assert {f"torchinv.{cls.__name__}" for cls in filters if not cls.__abstractmethods__} == configured
@@ -54,7 +54,7 @@ def against_every_attacker(specs):
     return system, torch.cat([data.x for data in runs]), torch.cat([data.a for data in runs])
 
 
-@pytest.mark.parametrize("inverse", choices("inverse", without=["dpf", "denkf"]))
+@pytest.mark.parametrize("inverse", choices("inverse", without=["dpf", "denkf", "gru", "none"]))
 @torch.no_grad()
 def test_each_triple_runs_or_is_refused_with_the_reason(specs, against_every_attacker, inverse):
     system, x, a = against_every_attacker

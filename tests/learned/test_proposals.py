@@ -40,11 +40,13 @@ def test_weighted_draws_have_the_moments_of_the_transition(cls, options):
     scene, old = scene_of(inverse), copies(inverse, 50_000)
     (guided, _), log_ratio = inverse.proposal.propose(Samples(old), scene)
     plain, weights = inverse.proposal(old, scene.context), log_ratio.exp().unsqueeze(-1)
-    assert (guided.square().mean(0) - plain.square().mean(0)).abs().max() > 0.15
-    differences = torch.cat([weights * guided**power - plain**power for power in (0, 1, 2)], -1)
+    # Bounded functions, since the powers of heavy-tailed draws have too large a standard error to show anything.
+    differences = torch.cat([weights * f(guided) - f(plain) for f in (torch.ones_like, torch.sin, torch.cos)], -1)
     error = differences.std(0) / len(old) ** 0.5
     assert (differences.mean(0).abs() < 4 * error).all()
     assert (error < 0.04).all()
+    unweighted = torch.cat([f(guided) - f(plain) for f in (torch.ones_like, torch.sin, torch.cos)], -1)
+    assert (unweighted.mean(0).abs() > 4 * error).any()
 
 
 @pytest.mark.parametrize("cls", DENSITIES)
