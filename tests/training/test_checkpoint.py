@@ -7,7 +7,7 @@ import torch
 import torchinv as ti
 from helpers import assert_close, cli
 
-FIXTURES = Path(__file__).parent / "format1"
+FIXTURES = Path(__file__).parent
 
 
 def edited(trained, folder, edit):
@@ -17,12 +17,12 @@ def edited(trained, folder, edit):
     return folder / "edited.ckpt"
 
 
-@pytest.mark.parametrize("name", ["dpf", "denkf"])
-def test_format_1_still_gives_its_estimates(name, tmp_path):
+@pytest.mark.parametrize("name", ["format1/dpf", "format1/denkf", "format2/flow", "format2/fitted"])
+def test_stored_checkpoints_still_give_their_estimates(name, tmp_path):
     """The files are fixed. A change that breaks this test needs a migration, not new files."""
-    output = tmp_path / "estimates.csv"
-    cli("predict", f"checkpoint={FIXTURES / name}.ckpt", f"input={FIXTURES / 'runs.csv'}", f"output={output}")
-    assert_close(torch.tensor(pd.read_csv(output).to_numpy()), pd.read_csv(FIXTURES / f"{name}.csv").to_numpy(), 1e-6)
+    stored, output = FIXTURES / name, tmp_path / "estimates.csv"
+    cli("predict", f"checkpoint={stored}.ckpt", f"input={stored.parent / 'runs.csv'}", f"output={output}")
+    assert_close(torch.tensor(pd.read_csv(output).to_numpy()), pd.read_csv(f"{stored}.csv").to_numpy(), 1e-6)
 
 
 def test_load_returns_the_trained_module_and_spares_the_random_stream(trained):
