@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, Options, batch_axes, require_batch
-from torchinv.core.linalg import normal_log_prob, symmetrise
+from torchinv.core.linalg import symmetrise
 from torchinv.core.sequences import Timeline
 from torchinv.core.step import Step
 from torchinv.learned.base import LearnedFilter
@@ -85,6 +85,4 @@ class InverseGRU(LearnedFilter):
     def _log_density(self, last_hidden: Tensor, memory: Recollection, a: Tensor) -> Tensor:
         known = torch.cat([last_hidden, self.memory.x(memory.row.x).asinh(), self.memory.u(memory.row.u).asinh()], -1)
         mean, spread = self.forecast(known).chunk(2, -1)
-        residual, observed = self.action_space.residual(a, self.memory.action.restore(mean))
-        std = self.memory.action.std * as_std(spread)
-        return (normal_log_prob(residual / std, std) * observed).sum(-1)
+        return self.memory.action.log_prob(a, mean, as_std(spread))

@@ -11,7 +11,6 @@ from torch.nn.functional import normalize
 
 from torchinv.core.ensemble import Forecast
 from torchinv.core.errors import InputError, require_count
-from torchinv.core.linalg import normal_log_prob
 from torchinv.core.tensors import normal_like
 from torchinv.forward.base import require_system
 from torchinv.learned.flow import SplineFlow
@@ -88,17 +87,14 @@ class DiagonalGaussian(MomentObservation):
         self.moments = moments
 
     def log_prob(self, particles: Tensor, scene: Scene) -> Tensor:
-        mean, std = self._predict(particles, scene)
-        residual, observed = scene.scales.action.space.residual(scene.a.unsqueeze(-2), mean)
-        return (normal_log_prob(residual / std, std) * observed).sum(-1)
+        return scene.scales.action.log_prob(
+            scene.a.unsqueeze(-2), *self.moments(scene.features(particles), scene.context)
+        )
 
     def forecast(self, members: Tensor, scene: Scene) -> Forecast:
-        mean, std = self._predict(members, scene)
+        mean, std = self.moments(scene.features(members), scene.context)
+        mean, std = scene.scales.action.restore(mean), scene.scales.action.std * std
         return Forecast(mean, std * normal_like(mean, scene.at.generator), torch.diag_embed(std.square().mean(-2)))
-
-    def _predict(self, particles: Tensor, scene: Scene) -> tuple[Tensor, Tensor]:
-        mean, std = self.moments(scene.features(particles), scene.context)
-        return scene.scales.action.restore(mean), scene.scales.action.std * std
 
 
 class KnownObservation(MomentObservation):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchinv.core.errors import InputError
-from torchinv.core.linalg import identity_like
+from torchinv.core.linalg import identity_like, normal_log_prob
 from torchinv.core.module import Module
 from torchinv.core.space import Space
 
@@ -45,6 +45,12 @@ class Standardiser(Module):
         """The scaled value with zeros for NaN, and the mask of the other components."""
         residual, observed = self.space.residual(value, self.mean)
         return residual / self.std, observed
+
+    def log_prob(self, value: Tensor, scaled_mean: Tensor, scaled_std: Tensor) -> Tensor:
+        """The log-density of `value`, skipping NaN, under a diagonal Gaussian that is given on the unit scale."""
+        residual, observed = self.space.residual(value, self.restore(scaled_mean))
+        std = self.std * scaled_std
+        return (normal_log_prob(residual / std, std) * observed).sum(-1)
 
     def restore(self, scaled: Tensor) -> Tensor:
         return self.mean + self.std * scaled

@@ -68,9 +68,9 @@ def learnable(model: Model, names: Marks) -> Model:
     if own and holder is None:
         raise InputError(f"{ASSUMED}{min(own)} needs a filter that assumes another. Give it one with assumed=.")
     assumed = None if holder is None else holder.get_submodule("assumed")
+    places = _places(model, skip=assumed)
     if own and assumed is not None:
         assumed = deepcopy(assumed, {id(parameter): parameter for parameter in assumed.parameters()})
-    places = _places(model, skip=None if holder is None else holder.get_submodule("assumed"))
     for name, found in ({} if assumed is None else _places(assumed)).items():
         places[ASSUMED + name] = found
         if name in places and name not in own and name != "inflation":
