@@ -80,10 +80,12 @@ def test_a_score_learns_from_labels_what_the_action_shows(images):
     options = {"memory_dim": 4, "latent_dim": 0, "remember_actions": False, "observation": observation}
     inverse = ti.DifferentiableInversePF(1, a.shape[-1], **options).fit_scaling(data)
     optimizer = torch.optim.Adam(inverse.parameters(), 2e-2)
-    for batch in torch.randint(1800, (150, 64)):
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, 400)
+    for batch in torch.randint(1800, (400, 64)):
         optimizer.zero_grad()
         inverse.part_losses(data[batch])["components"].backward()
         optimizer.step()
+        schedule.step()
     assert not inverse.has_likelihood
     assert ti.metrics.rmse(inverse(data.x[1800:], a[1800:]).mean, xhat[1800:]) < 0.3
 

@@ -4,6 +4,7 @@ import torch
 from helpers import assert_close
 from torchinv import ConvergenceWarning
 from torchinv.resampling import OptimalTransport
+from torchinv.resampling.sinkhorn import SCALING_FORM_LIMITS
 
 
 def transported(positions, logits, epsilon=0.5, **options):
@@ -45,7 +46,7 @@ def test_gradcheck():
 def test_log_form_agrees_with_the_scaling_form(monkeypatch):
     positions, logits = problem(3, 20, 2)
     scaling = transported(positions, logits)
-    monkeypatch.setattr("torchinv.resampling.transport.SCALING_FORM_LIMIT", 0.0)
+    monkeypatch.setitem(SCALING_FORM_LIMITS, torch.float64, 0.0)
     assert_close(transported(positions, logits), scaling, atol=1e-8)
 
 

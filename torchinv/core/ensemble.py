@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchinv.core.correntropy import Robustness, checked_robustness
-from torchinv.core.errors import InputError, require_count, require_positive
+from torchinv.core.errors import InputError, require_positive
 from torchinv.core.estimate import Estimate
-from torchinv.core.linalg import Whitener, diagonal, sandwich, symmetrise, whitener
+from torchinv.core.limits import require_samples
+from torchinv.core.linalg import Whitener, diagonal, matmul, sandwich, symmetrise, whitener
 from torchinv.core.module import Module
 from torchinv.core.space import Space
 
@@ -32,16 +33,16 @@ class Forecast(NamedTuple):
 
 
 def sample_cov(offsets: Tensor, other_offsets: Tensor) -> Tensor:
-    return offsets.mT @ other_offsets / (offsets.shape[-2] - 1)
+    return matmul(offsets.mT, other_offsets) / (offsets.shape[-2] - 1)
 
 
 def centred(members: Tensor) -> Tensor:
     return members - members.mean(-2, keepdim=True)
 
 
-def ensemble_estimate(points: Tensor, space: Space, log_likelihood: Tensor) -> Estimate:
+def ensemble_estimate(points: Tensor, space: Space, log_likelihood: Tensor, keep_cov: bool = True) -> Estimate:
     mean, offsets = space.centre(points)
-    cov = symmetrise(sample_cov(offsets, offsets))
+    cov = symmetrise(sample_cov(offsets, offsets)) if keep_cov else None
     log_weights = points.new_full((), -math.log(points.shape[-2])).expand(points.shape[:-1])
     return Estimate(mean, cov, log_likelihood, particles=points, log_weights=log_weights)
 
@@ -68,7 +69,7 @@ class EnsembleUpdate(Module):
     ) -> None:
         super().__init__()
         self.space, self.observed_space = spaces
-        members, dim = require_count("members", members, minimum=2), self.observed_space.dim
+        members, dim = require_samples("members", members, minimum=2), self.observed_space.dim
         needs_exact = deterministic or tapers is not None
         if sampled_gain and needs_exact:
             raise InputError("The deterministic form and localisation need sampled_gain=False.")
@@ -114,11 +115,13 @@ class EnsembleUpdate(Module):
         cross = sample_cov(offsets.to(precise), varied) * (self.cross_taper if self.localised else 1.0)
         gain = white.divide(cross).to(points)
 
-        shifts = (innovation.unsqueeze(-2) + own_noise) @ gain.mT
+        shifts = matmul(innovation.unsqueeze(-2) + own_noise, gain.mT)
         if self.deterministic:
             shifts = shifts - spread @ _square_root_gain(cross, white, whitener(noise_cov, observed)).to(points).mT
         else:
-            shifts = shifts - (spread + (forecast.noise if self.sampled_gain else centred(forecast.noise))) @ gain.mT
+            shifts = shifts - matmul(
+                spread + (forecast.noise if self.sampled_gain else centred(forecast.noise)), gain.mT
+            )
         if isinstance(self.inflation, Tensor) or self.inflation != 1:
             growth = (self.inflation - 1) * observed.any(-1).to(points)[..., None, None]
             shifts = shifts + growth * (offsets + centred(shifts))

@@ -19,9 +19,11 @@ class ConvergenceWarning(RuntimeWarning):
     """An iterative solver stopped before it reached its tolerance."""
 
 
-def require_count(name: str, value: object, minimum: int = 1) -> int:
+def require_count(name: str, value: object, minimum: int = 1, maximum: int | None = None) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise InputError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
+    if maximum is not None and int(value) > maximum:
+        raise InputError(f"{name} is {int(value):,}, and the limit is {maximum:,}.")
     return int(value)
 
 

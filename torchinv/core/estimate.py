@@ -2,12 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchinv.core.complex import complex_covariances, to_complex
+from torchinv.core.errors import InputError
 from torchinv.core.linalg import diagonal, safe_sqrt
+from torchinv.core.shortcuts import surely_finite
 
 
 @dataclass(frozen=True)
@@ -16,7 +19,7 @@ class Estimate:
 
     Attributes:
         mean: (runs, steps, n).
-        cov: (runs, steps, n, n).
+        cov: (runs, steps, n, n). None after a call with `keep_cov=False`.
         log_likelihood: (runs,), the log-density of all that the filter has observed.
         ess: (runs, steps), the effective sample size of a particle filter. None for other filters.
         pseudo_cov: E[e e^T] of a complex estimate, whose `cov` is E[e e^H]. None for a real one.
@@ -28,7 +31,7 @@ class Estimate:
     """
 
     mean: Tensor
-    cov: Tensor
+    cov: Tensor | Any  # not "| None", which would make every other caller check for it
     log_likelihood: Tensor
     ess: Tensor | None = None
     pseudo_cov: Tensor | None = None
@@ -50,15 +53,20 @@ class Estimate:
     @property
     def std(self) -> Tensor:
         """The standard deviation of each component, shaped like `mean`."""
+        if self.cov is None:
+            raise InputError("This estimate has no std, because it was made with keep_cov=False.")
         return safe_sqrt(diagonal(self.cov).real)
 
     @property
     def finite(self) -> Tensor:
         """(runs, steps): False where the filter has diverged."""
-        return self.mean.isfinite().all(-1) & self.cov.isfinite().flatten(-2).all(-1)
+        parts = [self.mean] if self.cov is None else [self.mean, self.cov.flatten(-2)]
+        if not self.mean.is_complex() and all(map(surely_finite, parts)):
+            return torch.ones_like(self.mean[..., 0], dtype=torch.bool)
+        return torch.stack([part.isfinite().all(-1) for part in parts]).all(0)
 
     def as_complex(self) -> "Estimate":
         """This estimate of a `ComplexSystem`'s state, with each pair of components as one complex number."""
-        cov, pseudo_cov = complex_covariances(self.cov)
+        cov, pseudo_cov = (None, None) if self.cov is None else complex_covariances(self.cov)
         particles = None if self.particles is None else to_complex(self.particles)
         return replace(self, mean=to_complex(self.mean), cov=cov, pseudo_cov=pseudo_cov, particles=particles)

@@ -1,21 +1,20 @@
-"""The base of every filter, and the one loop over time."""
+"""The base of every filter."""
 
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
 from torch import Generator, Tensor
 
+from torchinv.core.driver import Advance, Options, Row, compiled_advance, sweep
 from torchinv.core.errors import DivergenceWarning, InputError, require_count
 from torchinv.core.estimate import Estimate
+from torchinv.core.limits import require_dim, require_states
 from torchinv.core.module import Module, Numbers
 from torchinv.core.sequences import Timeline, as_sequences
 from torchinv.core.space import Space
 from torchinv.core.step import Step
-from torchinv.core.tensors import select, tree_map
 
 Belief = Any
 """A named tuple of tensors, or of other beliefs, that all start with the same batch axes."""
@@ -42,26 +41,12 @@ def _in_kind(estimate: Estimate, given: Numbers) -> Estimate:
     return estimate.as_complex() if "complex" in str(getattr(given, "dtype", "")) else estimate
 
 
-@dataclass(frozen=True)
-class Options:
-    """How to run a filter over whole sequences. `AbstractForwardFilter.forward` describes them."""
-
-    generator: Generator | None = None
-    truncate: int | None = None
-    keep_particles: bool = False
-
-    def __post_init__(self) -> None:
-        if self.truncate is not None:
-            require_count("truncate", self.truncate)
-        if not isinstance(self.generator, Generator | None):
-            raise InputError(f"generator must be like torch.Generator().manual_seed(0), got {self.generator!r}.")
-
-
 class Filter(Module, ABC):
     """`init`, `step` and `estimate` over an immutable belief. A filter keeps no state between calls."""
 
     step: Callable[..., Belief]
     has_likelihood = True  # False if `log_likelihood` is only a score, with no meaning as a density
+    _compiled_advance: Advance | None = None
 
     def __init__(self, space: Space, input_dim: int) -> None:
         super().__init__()
@@ -76,50 +61,45 @@ class Filter(Module, ABC):
     def estimate(self, belief: Belief) -> Estimate:
         """Summarise a belief by its mean and covariance."""
 
+    def compile(self, **options: Any) -> None:
+        """Compile the step for all later calls on whole sequences. `options` go to `torch.compile`.
+
+        Compiling takes seconds to a minute, and pays on large batches. The random draws may differ from before.
+        """
+        self._compiled_advance = compiled_advance(**options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Like any module, a copy or a pickle is not compiled."""
+        return {name: value for name, value in super().__getstate__().items() if name != "_compiled_advance"}
+
     def _default_inputs(self, runs: int, steps: int) -> Tensor | None:
         """The inputs to use if a call gives none."""
         return None
 
-    def _timeline(self, sequence: Tensor, u: Numbers, dt: Numbers, lengths: Numbers) -> Timeline:
+    def _timeline(
+        self, sequence: Tensor, u: Numbers, dt: Numbers, lengths: Numbers, after: Step | None = None
+    ) -> Timeline:
         runs, steps, _ = sequence.shape
         u = self._default_inputs(runs, steps) if u is None else u
-        return Timeline(runs, steps, self.input_dim, sequence, u=u, dt=dt, lengths=lengths)
+        return Timeline(runs, steps, self.input_dim, sequence, u=u, dt=dt, lengths=lengths, after=after)
 
     def _drive(self, sequences: list[Tensor], timeline: Timeline, options: Options) -> Estimate:
-        result = self._sweep(sequences, timeline, options)
+        _, result = self._sweep(self.init(timeline.shape[:1], options.generator), sequences, timeline, options)
         self._report_divergence(~result.finite)
         return result
 
-    def _steps(self, sequences: list[Tensor], timeline: Timeline, options: Options) -> Iterable[Step]:
+    def _steps(self, belief: Belief, sequences: list[Tensor], timeline: Timeline, options: Options) -> Iterable[Step]:
         """The context of each row. A filter can add to it whatever is faster to compute for all rows at once."""
         return timeline.steps(options.generator)
 
-    def _sweep(self, sequences: list[Tensor], timeline: Timeline, options: Options) -> Estimate:
-        """Step through the rows of `sequences`. A run that has ended keeps its last belief."""
-        belief = self.init(timeline.shape[:1], options.generator)
-        estimates = []
-        log_likelihood_before_cut: Tensor | float = 0.0
-        for at, *row in zip(self._steps(sequences, timeline, options), *(s.unbind(1) for s in sequences), strict=True):
-            stepped = self.step(belief, *row, at)
-            belief = stepped if timeline.active is None else select(timeline.active[:, at.k - 1], stepped, belief)
-            estimates.append(self._kept(self.estimate(belief), options))
-            if options.truncate and at.k % options.truncate == 0 and at.k < timeline.shape[1]:
-                # Cutting the belief also cuts its running log-likelihood, whose gradient is still wanted.
-                so_far = estimates[-1].log_likelihood
-                log_likelihood_before_cut = log_likelihood_before_cut + (so_far - so_far.detach())
-                belief = tree_map(Tensor.detach, belief)
-        per_step = [
-            name for name, value in vars(estimates[0]).items() if value is not None and name != "log_likelihood"
-        ]
-        stacked = {name: torch.stack([getattr(estimate, name) for estimate in estimates], 1) for name in per_step}
-        return Estimate(log_likelihood=estimates[-1].log_likelihood + log_likelihood_before_cut, **stacked)
-
-    def _kept(self, estimate: Estimate, options: Options) -> Estimate:
-        if not options.keep_particles:
-            return replace(estimate, particles=None, log_weights=None)
-        if estimate.particles is None:
-            raise InputError(f"{type(self).__name__} has no particles to keep.")
-        return estimate
+    def _sweep(
+        self, belief: Belief, sequences: list[Tensor], timeline: Timeline, options: Options
+    ) -> tuple[Belief, Estimate]:
+        # Time first, so that each row is contiguous.
+        columns = [sequence.transpose(0, 1).contiguous().unbind() for sequence in sequences]
+        active = [None] * timeline.shape[1] if timeline.active is None else timeline.active.unbind(1)
+        rows = map(Row, self._steps(belief, sequences, timeline, options), zip(*columns, strict=True), active)
+        return sweep(self, belief, rows, options, self._compiled_advance)
 
     def _report_divergence(self, diverged: Tensor) -> None:
         runs = diverged.any(1).nonzero().flatten().tolist()
@@ -158,6 +138,8 @@ class AbstractForwardFilter(Filter):
         generator: Generator | None = None,
         truncate: int | None = None,
         keep_particles: bool = False,
+        keep_cov: bool = True,
+        recompute: int | None = None,
     ) -> Estimate:
         """Filter whole sequences.
 
@@ -169,10 +151,13 @@ class AbstractForwardFilter(Filter):
             generator: Source of randomness, in place of torch's global one.
             truncate: Stop gradients from flowing back through time after every so many steps.
             keep_particles: Return each step's particles or ensemble members, and their weights.
+            keep_cov: False leaves the covariances out of the result, which saves their time and memory.
+            recompute: Gradient checkpointing: keep a belief only after every so many steps, and run the steps
+                between them again in the backward pass. The gradient is the same.
         """
         measurements = as_sequences("y", y, self.measurement_dim, self.zeros())
         timeline = self._timeline(measurements, u, dt, lengths)
-        options = Options(generator, truncate, keep_particles)
+        options = Options(generator, truncate, keep_particles, keep_cov, recompute)
         return _in_kind(self._drive([timeline.observed("y", measurements)], timeline, options), y)
 
 
@@ -180,8 +165,8 @@ class InverseFilter(Filter):
     """Estimates the attacker's estimate xhat from the true state x and the actions a."""
 
     def __init__(self, state_dim: int, action_dim: int, input_dim: int = 0, *, angles: Iterable[int] = ()) -> None:
-        super().__init__(Space(require_count("state_dim", state_dim), angles), require_count("input_dim", input_dim, 0))
-        self.action_dim = require_count("action_dim", action_dim)
+        super().__init__(Space(require_states("state_dim", state_dim), angles), require_dim("input_dim", input_dim, 0))
+        self.action_dim = require_dim("action_dim", action_dim)
 
     @abstractmethod
     def step(self, belief: Belief, x: Tensor, a: Tensor, at: Step) -> Belief:
@@ -198,18 +183,21 @@ class InverseFilter(Filter):
         generator: Generator | None = None,
         truncate: int | None = None,
         keep_particles: bool = False,
+        keep_cov: bool = True,
+        recompute: int | None = None,
     ) -> Estimate:
         """Filter whole sequences of true states x (runs, steps, n) and actions a (runs, steps, p).
 
         NaN in `a` marks a component that was not observed. The options are those of a forward filter.
         """
         sequences, timeline = self._checked_sequences(x, a, u, dt, lengths)
-        return _in_kind(self._drive(sequences, timeline, Options(generator, truncate, keep_particles)), x)
+        options = Options(generator, truncate, keep_particles, keep_cov, recompute)
+        return _in_kind(self._drive(sequences, timeline, options), x)
 
     def _checked_sequences(
-        self, x: Numbers, a: Numbers, u: Numbers, dt: Numbers, lengths: Numbers
+        self, x: Numbers, a: Numbers, u: Numbers, dt: Numbers, lengths: Numbers, after: Step | None = None
     ) -> tuple[list[Tensor], Timeline]:
         states = as_sequences("x", x, self.space.dim, self.zeros())
         actions = as_sequences("a", a, self.action_dim, states)
-        timeline = self._timeline(states, u, dt, lengths)
+        timeline = self._timeline(states, u, dt, lengths, after)
         return [timeline.known("x", states), timeline.observed("a", actions)], timeline

@@ -1,26 +1,60 @@
 """Batched algebra on covariance matrices, which may be singular."""
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.compiler import is_compiling
 from torch.nn.functional import pad
+
+from torchinv.core import unrolled
+from torchinv.core.shortcuts import surely
 
 LOG_2PI = math.log(2 * math.pi)
 
 
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    """left @ right, in the faster way for their sizes."""
+    rows, terms = left.shape[-2:]
+    if terms == 1 and 1 in (rows, right.shape[-1]):
+        return left * right
+    is_small = 0 < terms <= unrolled.MAX_TERMS and rows * terms * right.shape[-1] < unrolled.MAX_PRODUCTS
+    if is_small and (unrolled.pays(left) or unrolled.pays(right)):
+        return unrolled.product(left, right)
+    if is_compiling() and 0 < rows * right.shape[-1] <= unrolled.MAX_ENTRIES:
+        return unrolled.long_product(left, right)
+    return left @ right
+
+
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
-    return (matrix * vector.unsqueeze(-2)).sum(-1)
+    if matrix.dtype != vector.dtype:
+        wider = torch.promote_types(matrix.dtype, vector.dtype)
+        matrix, vector = matrix.to(wider), vector.to(wider)
+    # One matrix for all vectors is a single BLAS call, which loses only on a single short row.
+    is_short_row = matrix.shape[-2] == 1 and matrix.shape[-1] <= 4 and unrolled.pays(vector, 1)
+    if matrix.ndim == 2 and not is_short_row and not is_compiling():
+        return torch.nn.functional.linear(vector, matrix)
+    return matmul(matrix, vector.unsqueeze(-1)).squeeze(-1)
+
+
+def total(vectors: Tensor) -> Tensor:
+    """vectors.sum(-1), which torch is slow to take over a short axis."""
+    if vectors.shape[-1] == 1:
+        return vectors.squeeze(-1)
+    if 0 < vectors.shape[-1] <= 3 and unrolled.pays(vectors, 1):
+        return reduce(torch.add, vectors.unbind(-1))
+    return vectors.sum(-1)
 
 
 def symmetrise(matrix: Tensor) -> Tensor:
-    return (matrix + matrix.mT) / 2
+    return matrix if matrix.shape[-1] == 1 else (matrix + matrix.mT) / 2
 
 
 def sandwich(outer: Tensor, inner: Tensor) -> Tensor:
     """outer @ inner @ outer', exactly symmetric."""
-    return symmetrise(outer @ inner @ outer.mT)
+    return symmetrise(matmul(matmul(outer, inner), outer.mT))
 
 
 def diagonal(matrix: Tensor) -> Tensor:
@@ -29,7 +63,7 @@ def diagonal(matrix: Tensor) -> Tensor:
 
 def weighted_cov(offsets: Tensor, weights: Tensor) -> Tensor:
     """The second moment of `offsets` (..., N, n) under `weights` (..., N)."""
-    return symmetrise((weights.unsqueeze(-1) * offsets).mT @ offsets)
+    return symmetrise(matmul((weights.unsqueeze(-1) * offsets).mT, offsets))
 
 
 def block_diagonal(first: Tensor, second: Tensor) -> Tensor:
@@ -55,6 +89,8 @@ def normal_log_prob(standard: Tensor, std: Tensor | None = None) -> Tensor:
 
 def safe_sqrt(variance: Tensor) -> Tensor:
     """A square root whose gradient at zero is zero rather than infinite."""
+    if surely(variance > 0):
+        return variance.sqrt()
     zero = variance <= 0
     return torch.where(zero, 0.0, torch.where(zero, 1.0, variance).sqrt())
 
@@ -69,17 +105,24 @@ def cholesky(cov: Tensor) -> Tensor:
     if dim == 1:
         return safe_sqrt(cov)
     noise_floor = dim * torch.finfo(cov.dtype).eps * diagonal(cov).detach().abs()
-    factor, failed = torch.linalg.cholesky_ex(cov)
-    if not failed.any() and (diagonal(factor).square() > noise_floor).all():
-        return factor
-    columns = []
-    for j in range(dim):
-        pivot = cov[..., j, j, None]
-        dependent = pivot <= noise_floor[..., j, None]
-        column = torch.where(dependent, 0.0, cov[..., j] * torch.where(dependent, 1.0, pivot).rsqrt())
-        cov = cov - column.unsqueeze(-1) * column.unsqueeze(-2)
-        columns.append(column)
-    return torch.stack(columns, -1).tril()
+    if not is_compiling() and not _unroll_factor(cov):
+        factor, failed = torch.linalg.cholesky_ex(cov)
+        if not failed.any() and surely(diagonal(factor).square() > noise_floor):
+            return factor
+    return unrolled.cholesky(cov, noise_floor)
+
+
+def triangular_inverse(lower: Tensor) -> Tensor:
+    if lower.shape[-1] == 1:
+        return lower.reciprocal()
+    if _unroll_factor(lower):
+        return unrolled.triangular_inverse(lower)
+    inverse: Tensor = torch.linalg.solve_triangular(lower, identity_like(lower), upper=False)
+    return inverse
+
+
+def _unroll_factor(matrices: Tensor) -> bool:
+    return matrices.shape[-1] <= unrolled.MAX_FACTOR_DIM and unrolled.pays(matrices)
 
 
 class Whitener(NamedTuple):
@@ -90,37 +133,36 @@ class Whitener(NamedTuple):
     factor: Tensor  # (..., m, m), the Cholesky factor that `matrix` inverts
 
     def to(self, like: Tensor) -> "Whitener":
-        return Whitener(*(field.to(like) for field in self))
+        return self if self.matrix.dtype == like.dtype else Whitener(*(field.to(like) for field in self))
 
     def divide(self, matrix: Tensor) -> Tensor:
         """matrix @ cov^-1, in two halves, which is far more accurate than through `precision`."""
-        return (matrix @ self.matrix.mT) @ self.matrix
+        return matmul(matmul(matrix, self.matrix.mT), self.matrix)
 
     @property
     def precision(self) -> Tensor:
-        return self.matrix.mT @ self.matrix
+        return matmul(self.matrix.mT, self.matrix)
 
     def distance(self, residual: Tensor) -> Tensor:
         """The squared Mahalanobis distance."""
-        return matvec(self.matrix, residual).square().sum(-1)
+        return total(matvec(self.matrix, residual).square())
 
     def log_prob(self, residual: Tensor) -> Tensor:
-        return -self.distance(residual) / 2 - self.log_normaliser
+        return torch.add(-self.log_normaliser, self.distance(residual), alpha=-0.5)
 
 
 def whitener(cov: Tensor, observed: Tensor | None = None) -> Whitener:
     """Whiten N(0, cov) over the `observed` components, leaving out those that the others determine."""
+    if observed is not None and surely(observed):
+        observed = None
     if observed is not None:
         hidden = ~(observed.unsqueeze(-1) & observed.unsqueeze(-2))
         cov = torch.where(hidden, identity_like(cov), cov)
     root = cholesky(cov)
-    used = diagonal(root) != 0
-    factor = root + torch.diag_embed(~used)
-    if observed is not None:
-        used = used & observed
-    if cov.shape[-1] == 1:
-        inverse = factor.reciprocal()
-    else:
-        inverse = torch.linalg.solve_triangular(factor, identity_like(factor), upper=False)
-    log_normaliser = ((diagonal(factor).log() + LOG_2PI / 2) * used).sum(-1)
-    return Whitener(inverse * used.unsqueeze(-1), log_normaliser, root)
+    scales = diagonal(root)
+    if observed is None and surely(scales):
+        return Whitener(triangular_inverse(root), total(scales.log() + LOG_2PI / 2), root)
+    dependent = scales == 0
+    used = ~dependent if observed is None else ~dependent & observed
+    inverse = triangular_inverse(root + identity_like(root) * dependent.unsqueeze(-1))
+    return Whitener(inverse * used.unsqueeze(-1), total(((scales + dependent).log() + LOG_2PI / 2) * used), root)

@@ -18,6 +18,8 @@ def as_tensor(name: str, value: Numbers) -> Tensor:
     """A tensor as it is; anything else as a float64 tensor, which loses nothing."""
     if isinstance(value, Tensor):
         return value
+    if isinstance(value, int | float):
+        return torch.full((), value, dtype=torch.float64)
     try:
         return torch.from_numpy(np.array(value, dtype=np.float64))
     except (TypeError, ValueError) as error:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchinv.core.errors import DivergenceWarning
 from torchinv.core.estimate import Estimate
 from torchinv.core.linalg import weighted_cov
+from torchinv.core.shortcuts import surely, surely_finite
 from torchinv.core.space import Space
 
 
@@ -33,11 +34,13 @@ class Particles(NamedTuple):
 
         A particle that is no longer finite gets weight zero. If none is left, the run's weights are NaN.
         """
-        alive = positions.isfinite().all(-1) & ~log_density.isnan()
-        if log_density.requires_grad and not alive.all():
-            message = "Some particles are not finite. The estimates leave them out, but gradients may be NaN."
-            warnings.warn(message, DivergenceWarning, stacklevel=2)
-        log_weights = torch.where(alive, self.log_weights + log_density, -math.inf)
+        log_weights = self.log_weights + log_density
+        if not (surely_finite(positions) and surely_finite(log_density)):
+            alive = positions.isfinite().all(-1) & ~log_density.isnan()
+            if log_density.requires_grad and surely(~alive.all()):
+                message = "Some particles are not finite. The estimates leave them out, but gradients may be NaN."
+                warnings.warn(message, DivergenceWarning, stacklevel=2)
+            log_weights = torch.where(alive, log_weights, -math.inf)
         # The old weights are part of this sum, so it also holds after a step that did not resample.
         increment = log_weights.logsumexp(-1)
         return Particles(states, log_weights.log_softmax(-1), self.log_likelihood + increment)
@@ -45,13 +48,20 @@ class Particles(NamedTuple):
     def mean(self, positions: Tensor, space: Space) -> Tensor:
         return space.mean(self.without_lost(positions), self.log_weights.exp())
 
-    def estimate(self, positions: Tensor, space: Space) -> Estimate:
+    def estimate(self, positions: Tensor, space: Space, keep_cov: bool = True) -> Estimate:
         weights = self.log_weights.exp()
         positions = self.without_lost(positions)
-        mean, offsets = space.centre(positions, weights)
-        cov = weighted_cov(offsets, weights)
-        return Estimate(mean, cov, self.log_likelihood, self.ess, particles=positions, log_weights=self.log_weights)
+        cov = None
+        if keep_cov:
+            mean, offsets = space.centre(positions, weights)
+            cov = weighted_cov(offsets, weights)
+        else:
+            mean = space.mean(positions, weights)
+        ess = weights.detach().square().sum(-1).reciprocal()
+        return Estimate(mean, cov, self.log_likelihood, ess, particles=positions, log_weights=self.log_weights)
 
     def without_lost(self, positions: Tensor) -> Tensor:
         """`positions` with zeros for the weightless particles, since 0 * NaN would spoil every sum."""
+        if surely_finite(self.log_weights):
+            return positions
         return torch.where(self.log_weights.isneginf().unsqueeze(-1), 0.0, positions)

@@ -2,14 +2,14 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, field
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchinv.core.errors import InputError, require_count
-from torchinv.core.linalg import Whitener, cholesky, weighted_cov, whitener
+from torchinv.core.linalg import Whitener, cholesky, matmul, weighted_cov, whitener
 from torchinv.core.space import Space
 from torchinv.core.transforms import Affine, Function, Transform
 
@@ -17,20 +17,24 @@ MAX_POINTS = 100_000
 Nodes = tuple[np.ndarray, np.ndarray]
 
 
+@dataclass(frozen=True)
 class PointRule(Transform):
     """Statistical linear regression on points mean + L node, where L L' = cov."""
+
+    # Not functools.cache, which torch.compile would bypass, to trace SciPy.
+    _known: dict[int, Nodes] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @abstractmethod
     def nodes(self, dim: int) -> Nodes:
         """Points (N, dim) and weights (N,) that integrate against the standard normal."""
 
     def evaluations(self, dim: int) -> int:
-        return len(_cached_nodes(self, dim)[1])
+        return len(self._cached_nodes(dim)[1])
 
     def offsets(self, factor: Tensor) -> tuple[Tensor, Tensor]:
         """The points' offsets from the mean (..., N, dim) and their weights (..., N)."""
-        nodes, weights = map(factor.new_tensor, _cached_nodes(self, factor.shape[-1]))
-        offsets = nodes @ factor.mT
+        nodes, weights = (torch.from_numpy(values).to(factor) for values in self._cached_nodes(factor.shape[-1]))
+        offsets = matmul(nodes, factor.mT)
         return offsets, weights.expand(offsets.shape[:-1])
 
     def __call__(self, function: Function, mean: Tensor, cov: Tensor, space: Space) -> Affine:
@@ -42,18 +46,19 @@ class PointRule(Transform):
         offsets, weights = self.offsets(cholesky(cov.expand(*mean.shape, -1)))
         return space.mean(function(mean.unsqueeze(-2) + offsets), weights)
 
-
-@cache
-def _cached_nodes(rule: PointRule, dim: int) -> Nodes:
-    return rule.nodes(dim)
+    def _cached_nodes(self, dim: int) -> Nodes:
+        if dim not in self._known:
+            self._known[dim] = self.nodes(dim)
+        return self._known[dim]
 
 
 def regress(offsets: Tensor, white: Whitener, outputs: Tensor, weights: Tensor, space: Space) -> Affine:
     """The least-squares affine model of `outputs`, given centred inputs `offsets` that `white` whitens."""
     value, deviations = space.centre(outputs, weights)
-    standard = offsets @ white.matrix.mT
-    loading = (weights.unsqueeze(-1) * deviations).mT @ standard
-    return Affine(value, loading @ white.matrix, weighted_cov(deviations - standard @ loading.mT, weights))
+    standard = matmul(offsets, white.matrix.mT)
+    loading = matmul((weights.unsqueeze(-1) * deviations).mT, standard)
+    unexplained = deviations - matmul(standard, loading.mT)
+    return Affine(value, matmul(loading, white.matrix), weighted_cov(unexplained, weights))
 
 
 def _axes(dim: int) -> np.ndarray:

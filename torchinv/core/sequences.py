@@ -35,7 +35,7 @@ def as_sequences(name: str, value: Numbers, dim: int, like: Tensor) -> Tensor:
 
 
 class Timeline:
-    """The lengths, step lengths and known inputs of a batch, validated."""
+    """The lengths, step lengths and known inputs of a batch, validated. Its rows follow the step `after`."""
 
     def __init__(
         self,
@@ -47,8 +47,9 @@ class Timeline:
         u: Numbers,
         dt: Numbers,
         lengths: Numbers,
+        after: Step | None = None,
     ) -> None:
-        self.shape = (runs, steps)
+        self.shape, self.after = (runs, steps), after or Step(0)
         self.lengths = None if lengths is None else self._checked_lengths(lengths).to(like.device)
         self.active = None if self.lengths is None else within(self.lengths, steps)
         if input_dim and u is None:
@@ -57,6 +58,9 @@ class Timeline:
             raise InputError("u was given, but the model has no known inputs. Build it with input_dim.")
         self.u = None if u is None else self.known("u", as_sequences("u", u, input_dim, like))
         self.dt = None if dt is None else self._checked_dt(as_tensor("dt", dt).to(like.device))
+        self.t = None if self.dt is None else self.dt.double().cumsum(1)
+        if self.t is not None and self.after.t is not None:
+            self.t = self.t + as_tensor("t", self.after.t).unsqueeze(-1)
 
     def known(self, name: str, sequence: Tensor) -> Tensor:
         """A sequence that must be complete. Its padding becomes a copy of the run's last row."""
@@ -72,6 +76,10 @@ class Timeline:
         rows = torch.arange(self.shape[1], device=sequence.device)
         return take(sequence, torch.minimum(rows, self.lengths.unsqueeze(-1) - 1))
 
+    def last(self, sequence: Tensor) -> Tensor:
+        """Each run's last row."""
+        return sequence[:, -1] if self.lengths is None else take(sequence, self.lengths.unsqueeze(-1) - 1)[:, 0]
+
     def observed(self, name: str, sequence: Tensor) -> Tensor:
         """A sequence in which NaN means not observed. Its padding becomes NaN."""
         self._require_shape(name, sequence)
@@ -81,11 +89,13 @@ class Timeline:
         return sequence
 
     def steps(self, generator: Generator | None) -> Iterator[Step]:
-        times = None if self.dt is None else self.dt.double().cumsum(1)
-        for row in range(self.shape[1]):
-            dt, t, u = (None if column is None else column[:, row] for column in (self.dt, times, self.u))
-            # No row holds the input of step 0, so the first row's stands in for it.
-            yield Step(row + 1, dt, t, u, generator, None if self.u is None else self.u[:, max(row - 1, 0)])
+        return (self.step(row, generator) for row in range(self.shape[1]))
+
+    def step(self, row: int, generator: Generator | None = None) -> Step:
+        dt, t, u = (None if column is None else column[:, row] for column in (self.dt, self.t, self.u))
+        last_u = self.u[:, row - 1] if row and self.u is not None else self.after.u
+        # No row holds the input of step 0, so the first row's stands in for it.
+        return Step(self.after.k + row + 1, dt, t, u, generator, u if last_u is None else last_u)
 
     def _require_shape(self, name: str, sequence: Tensor) -> None:
         if sequence.shape[:2] != self.shape:

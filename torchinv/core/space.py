@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from torchinv.core.errors import InputError
+from torchinv.core.linalg import matmul
+from torchinv.core.shortcuts import surely
 from torchinv.core.tensors import take
 
 
@@ -39,6 +41,8 @@ class Space:
         if observation.shape[-1:] != (self.dim,):
             raise InputError(f"Expected {self.dim} observed components, got shape {tuple(observation.shape)}.")
         observed = ~observation.isnan()
+        if surely(observed):
+            return self.wrap(observation - prediction), observed
         # The NaN goes before any arithmetic: masking only the result would still give NaN gradients.
         difference = self.wrap(torch.where(observed, observation, 0.0) - prediction)
         return torch.where(observed, difference, 0.0), observed
@@ -63,4 +67,4 @@ class Space:
 
 
 def _average(points: Tensor, weights: Tensor | None) -> Tensor:
-    return points.mean(-2) if weights is None else (weights.unsqueeze(-1) * points).sum(-2)
+    return points.mean(-2) if weights is None else matmul(weights.unsqueeze(-2), points).squeeze(-2)

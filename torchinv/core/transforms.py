@@ -7,8 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchinv.core.linalg import block_diagonal, diagonal, sandwich
+from torchinv.core import unrolled
+from torchinv.core.linalg import block_diagonal, diagonal, matmul, sandwich
 from torchinv.core.space import Space
+
+# Up to this many rows of a Jacobian, one backward pass each is faster than setting up vmap.
+MAX_LOOPED_ROWS = 3
 
 Function = Callable[[Tensor], Tensor]
 """Maps (*batch, ..., n) to (*batch, ..., m), each entry on its own."""
@@ -83,14 +87,14 @@ class SecondOrder(Transform):
             return torch.cat([value, slope.flatten(-2)], -1)
 
         values, slopes = value_and_jacobian(with_slope, mean)
-        curvature = slopes[..., space.dim :, :].unflatten(-2, (space.dim, -1)) @ cov.unsqueeze(-3)
+        curvature = matmul(slopes[..., space.dim :, :].unflatten(-2, (space.dim, -1)), cov.unsqueeze(-3))
         value = values[..., : space.dim] + diagonal(curvature).sum(-1) / 2
         return Affine(space.wrap(value), slopes[..., : space.dim, :], quadratic_cov(curvature, curvature), curvature)
 
 
 def quadratic_cov(curvature: Tensor, other: Tensor) -> Tensor:
     """The covariance between the quadratic terms of two functions: trace(A_i B_j) / 2."""
-    return curvature.flatten(-2) @ other.mT.flatten(-2).mT / 2
+    return matmul(curvature.flatten(-2), other.mT.flatten(-2).mT) / 2
 
 
 def value_and_jacobian(function: Function, point: Tensor) -> tuple[Tensor, Tensor]:
@@ -99,8 +103,16 @@ def value_and_jacobian(function: Function, point: Tensor) -> tuple[Tensor, Tenso
     Batch entries are independent, so m backward passes over the whole batch give every Jacobian.
     """
     value, pull_back, *_ = torch.func.vjp(function, point)
-    if value.shape[-1] == 1:
-        return value, pull_back(torch.ones_like(value))[0].unsqueeze(-2)
-    basis = torch.eye(value.shape[-1], dtype=value.dtype, device=value.device)
+    dim = value.shape[-1]
+    if dim <= MAX_LOOPED_ROWS:
+        return value, unrolled.from_rows([pull_back(_unit(value, index))[0] for index in range(dim)])
+    basis = torch.eye(dim, dtype=value.dtype, device=value.device)
     # Not out_dims=-2: torch 2.13 crashes on a negative one if the function ignores its input.
-    return value, torch.func.vmap(lambda row: pull_back(row.expand_as(value))[0])(basis).movedim(0, -2)
+    return value, torch.vmap(lambda row: pull_back(row.expand_as(value))[0])(basis).movedim(0, -2)
+
+
+def _unit(like: Tensor, index: int) -> Tensor:
+    """Written out in full, because operations that broadcast along a short last axis are slow."""
+    unit = torch.zeros_like(like)
+    unit[..., index] = 1
+    return unit

@@ -5,6 +5,7 @@ from typing import Any
 from torch import Generator, Tensor
 
 from torchinv.core.correntropy import Robustness
+from torchinv.core.driver import Sampled
 from torchinv.core.ensemble import Ensemble, EnsembleUpdate, ensemble_estimate
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
@@ -27,7 +28,7 @@ def ensemble_update(
     return EnsembleUpdate(spaces, members, tapers=tapers, **options).to(system.zeros())
 
 
-class EnKF(ForwardFilter):
+class EnKF(Sampled, ForwardFilter):
     """The ensemble Kalman filter: each member moves by K (y - h(member) - noise).
 
     Args:
@@ -71,8 +72,8 @@ class EnKF(ForwardFilter):
     def mean(self, belief: Ensemble) -> Tensor:
         return self.space.mean(belief.members)
 
-    def estimate(self, belief: Ensemble) -> Estimate:
-        return ensemble_estimate(belief.members, self.space, belief.log_likelihood)
+    def _summary(self, belief: Ensemble, keep_cov: bool) -> Estimate:
+        return ensemble_estimate(belief.members, self.space, belief.log_likelihood, keep_cov)
 
     def shift(self, belief: Ensemble, offset: Tensor) -> Ensemble:
         return belief._replace(members=self.space.wrap(belief.members + offset.unsqueeze(-2)))

@@ -5,10 +5,11 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from torchinv.core import mixture
-from torchinv.core.errors import require_count, require_fraction
+from torchinv.core.errors import require_fraction
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, batch_axes
 from torchinv.core.kalman import GaussianBelief
+from torchinv.core.limits import require_dim
 from torchinv.core.linalg import sandwich
 from torchinv.core.particles import Particles
 from torchinv.core.space import Space
@@ -31,7 +32,7 @@ class GaussianSum(ForwardFilter):
     def __init__(self, component: EKF | GPF, components: int, spread: float) -> None:
         super().__init__(component.system, prior=component.prior)
         self.component = component
-        self.components, self.spread = require_count("components", components), require_fraction("spread", spread)
+        self.components, self.spread = require_dim("components", components), require_fraction("spread", spread)
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> Particles:
         means, covs = self.system.bank_moments(self.prior, batch_axes(runs), self.components, self.spread, generator)

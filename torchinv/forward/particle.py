@@ -2,9 +2,10 @@
 
 from torch import Generator, Tensor
 
-from torchinv.core.errors import require_count
+from torchinv.core.driver import Sampled
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, batch_axes, require_batch
+from torchinv.core.limits import require_samples
 from torchinv.core.particles import Particles
 from torchinv.core.step import Step
 from torchinv.core.tensors import draw_gaussian
@@ -16,7 +17,7 @@ from torchinv.systems.distributions import Distribution
 from torchinv.systems.system import System
 
 
-class PF(ForwardFilter):
+class PF(Sampled, ForwardFilter):
     """The bootstrap particle filter: move particles by the dynamics, and weigh them by the measurement.
 
     Args:
@@ -35,8 +36,8 @@ class PF(ForwardFilter):
     ) -> None:
         super().__init__(system, prior=prior)
         system.sensor.require_density(type(self).__name__)
-        self.particles = require_count("particles", particles)
-        self.resampler, self.ess_threshold = checked_settings(resampler or Multinomial(), ess_threshold)
+        self.particles = require_samples("particles", particles)
+        self.resampler, self.ess_threshold = checked_settings(resampler or Multinomial(), ess_threshold, particles)
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> Particles:
         states = self.system.draw(self.prior, (*batch_axes(runs), self.particles), generator)
@@ -51,8 +52,8 @@ class PF(ForwardFilter):
     def mean(self, belief: Particles) -> Tensor:
         return belief.mean(belief.states, self.space)
 
-    def estimate(self, belief: Particles) -> Estimate:
-        return belief.estimate(belief.states, self.space)
+    def _summary(self, belief: Particles, keep_cov: bool) -> Estimate:
+        return belief.estimate(belief.states, self.space, keep_cov)
 
     def shift(self, belief: Particles, offset: Tensor) -> Particles:
         return belief._replace(states=self.space.wrap(belief.states + offset.unsqueeze(-2)))
@@ -68,7 +69,7 @@ class GPF(PF):
     def __init__(
         self, system: System, particles: int = 100, *, reuse_particles: bool = False, prior: Distribution | None = None
     ) -> None:
-        super().__init__(system, require_count("particles", particles, 2), resampler=GaussianRedraw(), prior=prior)
+        super().__init__(system, require_samples("particles", particles, 2), resampler=GaussianRedraw(), prior=prior)
         self.reuse_particles = reuse_particles
 
     def step(self, belief: Particles, y: Tensor, at: Step) -> Particles:

@@ -5,6 +5,7 @@ from functools import partial
 from torch import Generator, Tensor
 
 from torchinv.core.correntropy import Robustness
+from torchinv.core.driver import Sampled
 from torchinv.core.ensemble import Ensemble, ensemble_estimate
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, Belief, batch_axes, require_batch
@@ -17,7 +18,7 @@ from torchinv.systems.distributions import Distribution
 from torchinv.systems.system import System
 
 
-class InverseEnKF(ModelInverseFilter):
+class InverseEnKF(Sampled, ModelInverseFilter):
     """An ensemble of guesses at xhat, each moved by K (a - g(guess) - noise).
 
     With `assumed=None` it is the thesis's filter, in which the one ensemble also stands in for the attacker's own.
@@ -72,8 +73,8 @@ class InverseEnKF(ModelInverseFilter):
         members = self.space.wrap(xhat + shifts) if self.assumed is None else self.assumed.shift(members, shifts)
         return Ensemble(members, belief.log_likelihood + log_density)
 
-    def estimate(self, belief: Ensemble) -> Estimate:
-        return ensemble_estimate(self._xhat(belief.members), self.space, belief.log_likelihood)
+    def _summary(self, belief: Ensemble, keep_cov: bool) -> Estimate:
+        return ensemble_estimate(self._xhat(belief.members), self.space, belief.log_likelihood, keep_cov)
 
     def _xhat(self, members: Belief) -> Tensor:
         return members if self.assumed is None else self.assumed.mean(members)

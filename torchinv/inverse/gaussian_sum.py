@@ -3,9 +3,10 @@
 from torch import Generator, Tensor
 
 from torchinv.core import mixture
-from torchinv.core.errors import require_count, require_fraction
+from torchinv.core.errors import require_fraction
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, batch_axes
+from torchinv.core.limits import require_dim
 from torchinv.core.particles import Particles
 from torchinv.core.step import Step
 from torchinv.forward.base import ForwardFilter
@@ -26,7 +27,7 @@ class InverseGaussianSum(ModelInverseFilter):
     def __init__(self, component: InverseEKF | InverseGPF, components: int, spread: float) -> None:
         super().__init__(component.system, component.prior)
         self.component = component
-        self.components, self.spread = require_count("components", components), require_fraction("spread", spread)
+        self.components, self.spread = require_dim("components", components), require_fraction("spread", spread)
 
     @property
     def assumed(self) -> ForwardFilter:

@@ -5,9 +5,11 @@ import warnings
 
 from torch import Generator, Tensor
 
+from torchinv.core.driver import Sampled
 from torchinv.core.errors import ConvergenceWarning, require_count, require_positive
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, Belief, batch_axes, require_batch
+from torchinv.core.limits import require_samples
 from torchinv.core.particles import Particles
 from torchinv.core.step import Step
 from torchinv.core.tensors import draw_gaussian, select
@@ -22,7 +24,7 @@ from torchinv.systems.distributions import Distribution
 from torchinv.systems.system import System
 
 
-class InverseParticleFilter(ModelInverseFilter):
+class InverseParticleFilter(Sampled, ModelInverseFilter):
     """Each particle is a whole belief of the assumed filter, which can be any forward filter."""
 
     resampler: Resampler
@@ -33,14 +35,14 @@ class InverseParticleFilter(ModelInverseFilter):
         super().__init__(system, prior)
         system.action.require_density(type(self).__name__)
         self.assumed = self._checked(assumed or EKF(system))
-        self.particles = require_count("particles", particles)
+        self.particles = require_samples("particles", particles)
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> Particles:
         means = self.system.draw(self.prior, (*batch_axes(runs), self.particles), generator)
         return Particles.equally_weighted(attackers_at(self.assumed, means, generator), means)
 
-    def estimate(self, belief: Particles) -> Estimate:
-        return belief.estimate(self.assumed.mean(belief.states), self.space)
+    def _summary(self, belief: Particles, keep_cov: bool) -> Estimate:
+        return belief.estimate(self.assumed.mean(belief.states), self.space, keep_cov)
 
     def _resample(
         self, belief: Particles, ess_threshold: float | None, at: Step, look_ahead: Tensor | None = None
@@ -86,7 +88,7 @@ class InversePF(InverseParticleFilter):
         super().__init__(system, assumed, particles, prior)
         if guided:
             system.sensor.require_density("The guided InversePF")
-        self.resampler, self.ess_threshold = checked_settings(resampler or Multinomial(), ess_threshold)
+        self.resampler, self.ess_threshold = checked_settings(resampler or Multinomial(), ess_threshold, particles)
         self.guided, self.auxiliary = guided, auxiliary
         self.threshold = None if threshold is None else require_positive("threshold", threshold)
         self.max_redraws = require_count("max_redraws", max_redraws)
@@ -146,7 +148,7 @@ class InverseGPF(InverseParticleFilter):
         reuse_particles: bool = False,
         prior: Distribution | None = None,
     ) -> None:
-        super().__init__(system, assumed, require_count("particles", particles, minimum=2), prior)
+        super().__init__(system, assumed, require_samples("particles", particles, minimum=2), prior)
         self.resampler, self.reuse_particles = GaussianRedraw(), reuse_particles
 
     def step(self, belief: Particles, x: Tensor, a: Tensor, at: Step) -> Particles:

@@ -5,9 +5,10 @@ from collections.abc import Iterable
 from torch import Generator, Tensor
 
 from torchinv.core.ensemble import Ensemble, EnsembleUpdate, ensemble_estimate
-from torchinv.core.errors import InputError, require_count
+from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, require_batch
+from torchinv.core.limits import require_samples
 from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.learned.observations import GaussianObservation, MomentObservation
@@ -58,9 +59,9 @@ class DifferentiableInverseEnKF(SamplingFilter):
             action_angles=action_angles,
             measurement_angles=measurement_angles,
         )
-        self.members = require_count("members", members, minimum=2)
+        self.members = require_samples("members", members, minimum=2)
         self.training_members = (
-            None if training_members is None else require_count("training_members", training_members, 2)
+            None if training_members is None else require_samples("training_members", training_members, 2)
         )
         self.update = EnsembleUpdate((Space(self.sizes.particle), self.action_space), members)
         if getattr(self.proposal, "needs_weights", False):
@@ -90,7 +91,7 @@ class DifferentiableInverseEnKF(SamplingFilter):
         samples = samples._replace(vectors=samples.vectors + shifts)
         return LearnedBelief(Ensemble(samples, belief.cloud.log_likelihood + log_density), recalled)
 
-    def estimate(self, belief: LearnedBelief) -> Estimate:
+    def _summary(self, belief: LearnedBelief, keep_cov: bool) -> Estimate:
         samples, log_likelihood = belief.cloud
         xhat = self.scales.xhat(samples.vectors, belief.recalled.origin)
-        return self._finished(ensemble_estimate(xhat, self.space, log_likelihood), samples)
+        return self._finished(ensemble_estimate(xhat, self.space, log_likelihood, keep_cov), samples)

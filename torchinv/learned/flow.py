@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from zuko.nn import MaskedMLP
 from zuko.transforms import MonotonicRQSTransform
 
-from torchinv.core.errors import require_count
+from torchinv.core.limits import require_dim
 from torchinv.core.linalg import normal_log_prob
 from torchinv.learned.networks import as_std
 
@@ -30,7 +30,7 @@ class SplineFlow(nn.Module):
 
     def __init__(self, dim: int, bins: int, width: int) -> None:
         super().__init__()
-        self.dim, bins = dim, require_count("bins", bins, minimum=2)
+        self.dim, bins = dim, require_dim("bins", bins, minimum=2)
         self.shapes = [1, 1, bins, bins, bins - 1]
         self.split = [dim * sum(self.shapes), EMBEDDING if dim > 1 else 0]
         self.condition_dim = sum(self.split)

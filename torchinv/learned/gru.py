@@ -1,17 +1,18 @@
 """The plain recurrent network that a learned filter has to beat."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
+from torchinv.core.driver import Options, kept
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, Options, batch_axes, require_batch
+from torchinv.core.filter import BatchShape, batch_axes, require_batch
 from torchinv.core.linalg import symmetrise
 from torchinv.core.sequences import Timeline
 from torchinv.core.step import Step
+from torchinv.core.tensors import tree_map
 from torchinv.learned.base import LearnedFilter
 from torchinv.learned.memory import Memory, Recollection, delayed
 from torchinv.learned.networks import as_std, mlp
@@ -70,17 +71,21 @@ class InverseGRU(LearnedFilter):
         mean = self.space.wrap(belief.memory.row.x + self.offset.restore(offset))
         return Estimate(mean, self._calibrated(symmetrise(factor @ factor.mT)), belief.log_likelihood)
 
-    def _sweep(self, sequences: list[Tensor], timeline: Timeline, options: Options) -> Estimate:
+    def _sweep(
+        self, belief: GRUBelief, sequences: list[Tensor], timeline: Timeline, options: Options
+    ) -> tuple[GRUBelief, Estimate]:
         """No row waits for the head's output at another, so only the GRU itself needs a loop."""
         x, a = sequences
-        memory, context = self.memory.sweep(x, a, timeline, options.truncate)
-        last_hidden = delayed(memory.hidden)
+        memory, context = self.memory.sweep(belief.memory, x, a, timeline, options.truncate)
+        last_hidden = delayed(belief.memory.hidden, memory.hidden)
         if options.truncate:
             after_cut = torch.arange(x.shape[1], device=x.device).unsqueeze(-1) % options.truncate == 0
             last_hidden = torch.where(after_cut, last_hidden.detach(), last_hidden)
-        log_likelihood = self._log_density(last_hidden, memory, a).sum(1)
-        estimate = self._kept(self.estimate(GRUBelief(memory, context, log_likelihood)), options)
-        return replace(estimate, mean=timeline.held(estimate.mean), cov=timeline.held(estimate.cov))
+        log_likelihood = belief.log_likelihood + self._log_density(last_hidden, memory, a).sum(1)
+        fields = kept(self, GRUBelief(memory, context, log_likelihood), options)
+        mean, cov = tree_map(timeline.held, (fields["mean"], fields.get("cov")))
+        last = GRUBelief(*tree_map(timeline.last, (memory, context)), log_likelihood)
+        return last, Estimate(mean, cov, log_likelihood)
 
     def _log_density(self, last_hidden: Tensor, memory: Recollection, a: Tensor) -> Tensor:
         known = torch.cat([last_hidden, self.memory.x(memory.row.x).asinh(), self.memory.u(memory.row.u).asinh()], -1)

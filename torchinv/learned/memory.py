@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from torchinv.core.errors import InputError, require_count
+from torchinv.core.errors import InputError
+from torchinv.core.limits import require_dim, require_states
 from torchinv.core.module import Module, as_tensor
 from torchinv.core.sequences import Timeline
 from torchinv.core.space import Space
@@ -60,9 +61,9 @@ class Memory(Module):
         changes: bool,
     ) -> None:
         super().__init__()
-        space = Space(require_count("state_dim", state_dim), angles)
-        action_space = Space(require_count("action_dim", action_dim), action_angles)
-        input_dim, memory_dim = require_count("input_dim", input_dim, 0), require_count("memory_dim", memory_dim)
+        space = Space(require_states("state_dim", state_dim), angles)
+        action_space = Space(require_dim("action_dim", action_dim), action_angles)
+        input_dim, memory_dim = require_dim("input_dim", input_dim, 0), require_dim("memory_dim", memory_dim)
         self.actions = actions
         self.x = Standardiser("x", space)
         self.change = Standardiser("x", Space(space.dim))
@@ -88,8 +89,8 @@ class Memory(Module):
         self.u.fit(u[active])
         self.dt.fill_(0.0 if data.dt is None else data.dt[active].median())
         self.uneven.fill_(data.dt is not None and bool(data.dt[active].max() > 1.05 * data.dt[active].min()))
-        rows = self._rows(data.x, data.a, u)
-        before, now = (tree_map(lambda part: part[paired], side) for side in (_delayed(rows), rows))
+        sides = self._rows(self.init((len(data),)).row, data.x, data.a, u)
+        before, now = (tree_map(lambda part: part[paired], side) for side in sides)
         self.change.fit(self.x.space.wrap(now.x - before.x))
         if self.other_changes is not None:
             self.other_changes.fit(self._other_changes(before, now))
@@ -113,12 +114,14 @@ class Memory(Module):
         hidden = hidden.view_as(past.hidden)
         return Recollection(hidden, row), torch.cat([features, hidden], -1)
 
-    def sweep(self, x: Tensor, a: Tensor, timeline: Timeline, truncate: int | None) -> tuple[Recollection, Tensor]:
+    def sweep(
+        self, past: Recollection, x: Tensor, a: Tensor, timeline: Timeline, truncate: int | None
+    ) -> tuple[Recollection, Tensor]:
         """`forward` for all rows (runs, steps) at once, which is several times faster."""
-        rows = self._rows(x, a, x[..., :0] if timeline.u is None else timeline.u)
-        features = self._features(_delayed(rows), rows, timeline.dt)
+        before, rows = self._rows(past.row, x, a, x[..., :0] if timeline.u is None else timeline.u)
+        features = self._features(before, rows, timeline.dt)
         weights = [self.cell.weight_ih, self.cell.weight_hh, self.cell.bias_ih, self.cell.bias_hh]
-        last, pieces = self.zeros(1, len(x), self.cell.hidden_size), []
+        last, pieces = past.hidden.unsqueeze(0), []
         for piece in features.split(truncate or x.shape[1], 1):
             # The function behind nn.GRU: one layer with biases, no dropout, one direction, batch first.
             hidden, last = torch.gru(piece, last.detach(), weights, True, 1, 0.0, self.training, False, True)
@@ -126,12 +129,15 @@ class Memory(Module):
         hidden = torch.cat(pieces, 1)
         return Recollection(hidden, rows), torch.cat([features, hidden], -1)
 
-    def _rows(self, x: Tensor, a: Tensor, u: Tensor) -> Row:
+    def _rows(self, past: Row, x: Tensor, a: Tensor, u: Tensor) -> tuple[Row, Row]:
+        """For each row of the sequences, the one before it and itself."""
         scaled, observed = self.action.skipping_nan(a)
-        last_seen = (torch.arange(a.shape[1], device=a.device).unsqueeze(-1) * observed).cummax(1).values
-        action = scaled.gather(1, last_seen)
-        change = action.diff(dim=1, prepend=action[:, :1])
-        return Row(x, u, action, change, observed.to(x), torch.ones_like(x[..., :1]))
+        last_seen = (torch.arange(1, a.shape[1] + 1, device=a.device).unsqueeze(-1) * observed).cummax(1).values
+        action = torch.cat([past.action.unsqueeze(1), scaled], 1).gather(1, last_seen)
+        started = torch.ones_like(x[..., :1])
+        change = (action - delayed(past.action, action)) * delayed(past.started, started)
+        rows = Row(x, u, action, change, observed.to(x), started)
+        return tree_map(delayed, past, rows), rows
 
     def _features(self, before: Row, now: Row, dt: Tensor | float | None) -> Tensor:
         pace = torch.zeros_like(now.started)
@@ -156,10 +162,6 @@ class Memory(Module):
         return row.action[..., :size], row.action_change[..., :size]
 
 
-def delayed(sequence: Tensor) -> Tensor:
-    """Each row (runs, steps, dim) replaced by the one before it, and the first by zeros."""
-    return pad(sequence[:, :-1], (0, 0, 1, 0))
-
-
-def _delayed(rows: Row) -> Row:
-    return tree_map(delayed, rows)
+def delayed(first: Tensor, sequence: Tensor) -> Tensor:
+    """Each row of `sequence` (runs, steps, dim) replaced by the one before it, and the first by `first`."""
+    return torch.cat([first.unsqueeze(1), sequence[:, :-1]], 1)

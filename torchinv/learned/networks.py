@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from torchinv.core.errors import require_count
+from torchinv.core.limits import require_dim
 
 # A floor on every learned standard deviation, on the unit scale, so that no density can become infinite.
 MIN_STD = 1e-2
@@ -44,11 +44,11 @@ class ConditionalMLP(nn.Module):
 
     def __init__(self, inputs: int, context: int, outputs: int, width: int, depth: int, bias: bool = True) -> None:
         super().__init__()
-        width = require_count("width", width)
+        width = require_dim("width", width)
         self.from_particle = nn.Linear(inputs, width, bias=not context)
         # Applied once per run, not once per particle.
         self.from_context = nn.Linear(context, width) if context else None
-        hidden = [m for _ in range(require_count("depth", depth) - 1) for m in (nn.Linear(width, width), nn.SiLU())]
+        hidden = [m for _ in range(require_dim("depth", depth) - 1) for m in (nn.Linear(width, width), nn.SiLU())]
         self.layers = nn.Sequential(nn.SiLU(), *hidden, nn.Linear(width, outputs, bias))
 
     @torch.no_grad()
@@ -67,7 +67,7 @@ class ConditionalMLP(nn.Module):
 
 
 def mlp(inputs: int, outputs: int, width: int, depth: int) -> nn.Sequential:
-    sizes = [inputs] + [require_count("width", width)] * require_count("depth", depth)
+    sizes = [inputs] + [require_dim("width", width)] * require_dim("depth", depth)
     hidden = [layer for size in sizes[:-1] for layer in (nn.Linear(size, width), nn.SiLU())]
     return nn.Sequential(*hidden, nn.Linear(width, outputs))
 

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from torch.nn.functional import normalize
 
 from torchinv.core.ensemble import Forecast
-from torchinv.core.errors import InputError, require_count
+from torchinv.core.errors import InputError
+from torchinv.core.limits import require_dim
 from torchinv.core.tensors import normal_like
 from torchinv.forward.base import require_system
 from torchinv.learned.flow import SplineFlow
@@ -191,7 +192,7 @@ class SimilarityObservation(Observation):
         shape: Sequence[int] | None = None,
     ) -> None:
         super().__init__()
-        self.features, self.shape = require_count("features", features, minimum=2), tuple(shape or [sizes.action])
+        self.features, self.shape = require_dim("features", features, minimum=2), tuple(shape or [sizes.action])
         if math.prod(self.shape) != sizes.action:
             raise InputError(f"shape {self.shape} does not hold the action's {sizes.action} components.")
         if not isinstance(encoder, nn.Module | None):

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 from torch import Generator, Tensor
 
-from torchinv.core.errors import InputError, require_count, require_positive
+from torchinv.core.errors import InputError, require_positive
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, require_batch
+from torchinv.core.limits import require_samples
 from torchinv.core.particles import Particles
 from torchinv.core.space import Space
 from torchinv.core.step import Step
@@ -85,11 +86,12 @@ class DifferentiableInversePF(SamplingFilter):
             action_angles=action_angles,
             measurement_angles=measurement_angles,
         )
-        self.particles = require_count("particles", particles, minimum=2)
+        self.particles = require_samples("particles", particles, minimum=2)
         self.training_particles = (
-            None if training_particles is None else require_count("training_particles", training_particles, 2)
+            None if training_particles is None else require_samples("training_particles", training_particles, 2)
         )
-        self.resampler, self.ess_threshold = checked_settings(resampler or Soft(), ess_threshold)
+        largest = max(particles, training_particles or 0)
+        self.resampler, self.ess_threshold = checked_settings(resampler or Soft(), ess_threshold, largest)
         self.pseudo_particles = pseudo_particles and require_positive("pseudo_particles", pseudo_particles)
         if isinstance(resampler, Transformer) and resampler.dim != self.sizes.particle:
             raise InputError(
@@ -113,11 +115,11 @@ class DifferentiableInversePF(SamplingFilter):
         log_density = self._observation.log_prob(samples.vectors, scene) + log_ratio
         return LearnedBelief(cloud.reweigh(samples, samples.vectors, log_density), recalled)
 
-    def estimate(self, belief: LearnedBelief) -> Estimate:
+    def _summary(self, belief: LearnedBelief, keep_cov: bool) -> Estimate:
         samples = belief.cloud.states
         xhat = self.scales.xhat(samples.vectors, belief.recalled.origin)
-        estimate = belief.cloud.estimate(xhat, self.space)
-        if self.pseudo_particles:
+        estimate = belief.cloud.estimate(xhat, self.space, keep_cov)
+        if self.pseudo_particles and keep_cov:
             # Not `estimate.ess`, which has no gradient.
             share = self.pseudo_particles * belief.cloud.log_weights.softmax(-1).square().sum(-1, keepdim=True)
             estimate = replace(estimate, cov=estimate.cov + (share * self.offset.std.square()).diag_embed())

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Generator, Tensor, nn
 
-from torchinv.core.errors import InputError, require_count
+from torchinv.core.driver import Options, Sampled
+from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, Options, batch_axes
+from torchinv.core.filter import BatchShape, batch_axes
+from torchinv.core.limits import require_dim
 from torchinv.core.sequences import Timeline
 from torchinv.core.space import Space
 from torchinv.core.step import Step
@@ -48,7 +50,7 @@ class RecalledStep(Step):
     recalled: Recalled | None = None
 
 
-class SamplingFilter(LearnedFilter):
+class SamplingFilter(Sampled, LearnedFilter):
     """Each sample holds the scaled offset of xhat, then the scaled measurement, then latent coordinates."""
 
     def __init__(
@@ -71,7 +73,7 @@ class SamplingFilter(LearnedFilter):
     ) -> None:
         dims = state_dim, action_dim, input_dim, memory_dim
         super().__init__(Memory(*dims, angles, action_angles, "past" if remember_actions else "none", remember_changes))
-        hidden = require_count("measurement_dim", measurement_dim, 0) + require_count("latent_dim", latent_dim, 0)
+        hidden = require_dim("measurement_dim", measurement_dim, 0) + require_dim("latent_dim", latent_dim, 0)
         self.sizes = Sizes(state_dim, state_dim + hidden, self.memory.context_dim, action_dim)
         self.sizes.measurement = measurement_dim
         self.measurement = Standardiser("y", Space(measurement_dim, measurement_angles)) if measurement_dim else None
@@ -104,7 +106,7 @@ class SamplingFilter(LearnedFilter):
         if data.xhat is not None and (wanted := (data.active & ~data.xhat.isnan().all(-1)).any(1)).any():
             data = data[wanted]
         (x, a), timeline = self._checked_sequences(data.x, data.a, **data.context)
-        _, context, origin = self._recall_all(x, a, timeline, truncate)
+        _, context, origin = self._recalled(*self.memory.sweep(self.memory.init((len(x),)), x, a, timeline, truncate))
         labels, losses = self._labels(data, origin), {}
         if self.readout is not None:
             offsets = labels[..., : self.space.dim]
@@ -147,11 +149,14 @@ class SamplingFilter(LearnedFilter):
         x = memory.row.x
         return Recalled(memory, context, x if self.readout is None else x + self.offset.std * self.readout(context))
 
-    def _recall_all(self, x: Tensor, a: Tensor, timeline: Timeline, truncate: int | None) -> Recalled:
-        return self._recalled(*self.memory.sweep(x, a, timeline, truncate))
-
-    def _steps(self, sequences: list[Tensor], timeline: Timeline, options: Options) -> Iterator[Step]:
-        rows = unbind(self._recall_all(sequences[0], sequences[1], timeline, options.truncate), 1)
+    def _steps(
+        self, belief: LearnedBelief, sequences: list[Tensor], timeline: Timeline, options: Options
+    ) -> Iterator[Step]:
+        if options.recompute:  # each stretch would go back through the memory of the whole run
+            yield from timeline.steps(options.generator)
+            return
+        x, a = sequences
+        rows = unbind(self._recalled(*self.memory.sweep(belief.recalled.memory, x, a, timeline, options.truncate)), 1)
         for at, recalled in zip(timeline.steps(options.generator), rows, strict=True):
             yield RecalledStep(**vars(at), recalled=recalled)
 
@@ -177,7 +182,7 @@ class SamplingFilter(LearnedFilter):
         """`estimate` of xhat with its calibration, and with that of the measurement."""
         assert estimate.particles is not None
         assert estimate.log_weights is not None
-        changes: dict[str, Any] = {"cov": self._calibrated(estimate.cov)}
+        changes: dict[str, Any] = {} if estimate.cov is None else {"cov": self._calibrated(estimate.cov)}
         if not self.training:
             offsets = self.space.wrap(estimate.particles - estimate.mean.unsqueeze(-2))
             changes["particles"] = self.space.wrap(estimate.particles + (self.stretch - 1) * offsets)

@@ -10,8 +10,9 @@ from torch import Generator, Tensor, nn
 
 from torchinv.core.errors import InputError, require_fraction
 from torchinv.core.particles import Particles
+from torchinv.core.shortcuts import surely
 from torchinv.core.space import Space
-from torchinv.core.tensors import take
+from torchinv.core.tensors import select, take, tree_map
 
 
 class Resampled(NamedTuple):
@@ -33,14 +34,18 @@ class Resampler(nn.Module, ABC):
     def forward(self, positions: Tensor, log_weights: Tensor, generator: Generator | None = None) -> Resampled:
         """Resample particles at `positions` (..., N, d) with normalised `log_weights` (..., N)."""
 
+    def require_size(self, particles: int) -> None:
+        """Refuse a particle count that this resampler cannot serve."""
+
 
 def equal_log_weights(like: Tensor) -> Tensor:
     return torch.full_like(like, -math.log(like.shape[-1]))
 
 
-def checked_settings(resampler: Resampler, ess_threshold: float) -> tuple[Resampler, float]:
+def checked_settings(resampler: Resampler, ess_threshold: float, particles: int) -> tuple[Resampler, float]:
     if not isinstance(resampler, Resampler):
         raise InputError(f"resampler must be an object such as resampling.Systematic(), got {resampler!r}.")
+    resampler.require_size(particles)
     return resampler, require_fraction("ess_threshold", ess_threshold)
 
 
@@ -62,16 +67,16 @@ def resample(
     """
     favoured = belief if look_ahead is None else belief.reweigh(belief.states, positions, look_ahead)
     due = _due(favoured, ess_threshold)
-    if not due.any():
+    all_due = surely(due)
+    if not all_due and surely(~due):
         return belief
-    positions = space.unwrap(favoured.without_lost(positions), favoured.log_weights.exp())
-    if due.all():
+    positions = favoured.without_lost(positions)
+    positions = space.unwrap(positions, favoured.log_weights.exp()) if space.angles else positions
+    if all_due:
         ancestors, log_weights, offsets = resampler(positions, favoured.log_weights, generator)
     else:
-        ancestors, log_weights, offsets = resampler(positions[due], favoured.log_weights[due], generator)
-        unmoved = torch.arange(positions.shape[-2], device=due.device).expand(*due.shape, -1)
-        ancestors, log_weights = unmoved.index_put((due,), ancestors), belief.log_weights.index_put((due,), log_weights)
-        offsets = None if offsets is None else torch.zeros_like(positions).index_put((due,), offsets)
+        unmoved = Resampled(_own_places(belief.log_weights), belief.log_weights, torch.zeros_like(positions))
+        ancestors, log_weights, offsets = _some(resampler, positions, favoured.log_weights, generator, due, unmoved)
     if look_ahead is not None:
         normaliser = (favoured.log_likelihood - belief.log_likelihood).unsqueeze(-1)
         was_favoured = due.unsqueeze(-1) & ~log_weights.isneginf()
@@ -80,10 +85,33 @@ def resample(
     return Particles(states if offsets is None else shift(states, offsets), log_weights, belief.log_likelihood)
 
 
+def _own_places(log_weights: Tensor) -> Tensor:
+    return torch.arange(log_weights.shape[-1], device=log_weights.device).expand_as(log_weights)
+
+
+def _some(
+    resampler: Resampler,
+    positions: Tensor,
+    log_weights: Tensor,
+    generator: Generator | None,
+    due: Tensor,
+    unmoved: Resampled,
+) -> Resampled:
+    """Resample the runs that are `due`, and leave the others `unmoved`."""
+    if not torch.compiler.is_compiling():
+        drawn = Resampled(*resampler(positions[due], log_weights[due], generator))
+        return tree_map(lambda new, old: old.index_put((due,), new), drawn, unmoved)
+    # A graph's shapes are fixed, so the others are resampled too, from values that cannot be NaN.
+    positions = select(due, positions, torch.zeros_like(positions))
+    log_weights = select(due, log_weights, equal_log_weights(log_weights))
+    return select(due, Resampled(*resampler(positions, log_weights, generator)), unmoved)
+
+
 def _due(belief: Particles, ess_threshold: float | None) -> Tensor:
     # Each test is False for a diverged run, whose weights are NaN.
     if ess_threshold is None:
         return belief.ess > 0
     if ess_threshold == 1:
-        return belief.log_weights.amax(-1) > belief.log_weights.amin(-1)
+        log_weights = belief.log_weights.detach()
+        return log_weights.amax(-1) > log_weights.amin(-1)
     return belief.ess < ess_threshold * belief.log_weights.shape[-1]

@@ -25,10 +25,15 @@ class Soft(Resampler):
 
     def forward(self, positions: Tensor, log_weights: Tensor, generator: Generator | None = None) -> Resampled:
         count = log_weights.shape[-1]
-        odds = self.mixing * log_weights.exp() + (1 - self.mixing) / count
-        ancestors = self.scheme.ancestors(odds.detach(), generator)
-        correction = log_weights.gather(-1, ancestors) - odds.gather(-1, ancestors).log()
-        return Resampled(ancestors, correction - math.log(count))
+        odds = self.mixing * log_weights.detach().exp() + (1 - self.mixing) / count
+        ancestors = self.scheme.ancestors(odds, generator)
+        chosen = log_weights.gather(-1, ancestors)
+        log_odds = torch.logaddexp(chosen + _log(count * self.mixing), chosen.new_full((), _log(1 - self.mixing)))
+        return Resampled(ancestors, chosen - log_odds)
+
+
+def _log(value: float) -> float:
+    return math.log(value) if value else -math.inf
 
 
 class StopGradient(Resampler):

@@ -4,10 +4,13 @@ from abc import abstractmethod
 
 import torch
 from torch import Generator, Tensor
+from torch.nn.functional import pad
 
 from torchinv.core.errors import InputError
 from torchinv.core.tensors import uniform_like
 from torchinv.resampling.base import Resampled, Resampler, equal_log_weights
+
+MIN_BISECTED = 2**13
 
 
 class Scheme(Resampler):
@@ -71,4 +74,18 @@ def _quantiles(weights: Tensor, levels: Tensor) -> Tensor:
     cumulative = weights.cumsum(-1)
     total = cumulative[..., -1:]
     targets = torch.minimum(levels * total, total.nextafter(torch.zeros_like(total)))
-    return torch.searchsorted(cumulative, targets, right=True).clamp_max(weights.shape[-1] - 1)
+    return _places(cumulative, targets)
+
+
+def _places(cumulative: Tensor, targets: Tensor) -> Tensor:
+    """How many entries of `cumulative` are at most each target, and at most N - 1."""
+    last = cumulative.shape[-1] - 1
+    if not torch.compiler.is_compiling() and targets.numel() < MIN_BISECTED:
+        return torch.searchsorted(cumulative, targets, right=True).clamp_max(last)
+    # Bisection in lockstep. searchsorted takes the targets one by one, and the processor mispredicts half its branches.
+    rounds = max(int(last).bit_length(), 1)
+    bounds = pad(cumulative[..., :-1], (0, 2**rounds - last), value=torch.inf)
+    places = torch.zeros_like(targets, dtype=torch.long)
+    for stride in (2**power for power in reversed(range(rounds))):
+        places = torch.add(places, bounds[..., stride - 1 :].gather(-1, places) <= targets, alpha=stride)
+    return places

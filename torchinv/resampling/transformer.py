@@ -8,6 +8,7 @@ from torch import Generator, Tensor, nn
 from torch.nn.functional import scaled_dot_product_attention
 
 from torchinv.core.errors import InputError, require_count, require_positive
+from torchinv.core.limits import require_dim, require_samples
 from torchinv.core.linalg import safe_sqrt
 from torchinv.core.tensors import normal_like, take, uniform_like
 from torchinv.resampling.base import Resampled, Resampler, equal_log_weights
@@ -54,13 +55,13 @@ class Transformer(Resampler):
 
     def __init__(self, dim: int, width: int = 32, heads: int = 2, depth: int = 1) -> None:
         super().__init__()
-        self.dim = require_count("dim", dim)
-        if require_count("width", width) % require_count("heads", heads):
+        self.dim = require_dim("dim", dim)
+        if require_dim("width", width) % require_count("heads", heads):
             raise InputError(f"width must be a multiple of heads, got {width} and {heads}.")
         self.embed = nn.Sequential(nn.Linear(dim, width), nn.SiLU(), nn.Linear(width, width))
         self.encoder = Attention(width, heads)
         self.seed = nn.Linear(2 * FREQUENCIES, width)
-        self.decoder = nn.ModuleList(Attention(width, heads) for _ in range(require_count("depth", depth)))
+        self.decoder = nn.ModuleList(Attention(width, heads) for _ in range(require_dim("depth", depth)))
         self.place = nn.Linear(width, dim, bias=False)
 
     def forward(self, positions: Tensor, log_weights: Tensor, generator: Generator | None = None) -> Resampled:
@@ -115,7 +116,7 @@ class Transformer(Resampler):
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, require_count("steps", steps))
         for _ in range(steps):
             if clouds is None:
-                batch = self.practice_clouds(batch_size, require_count("particles", particles, 2), generator)
+                batch = self.practice_clouds(batch_size, require_samples("particles", particles, 2), generator)
             else:
                 positions, weights = clouds[0].reshape(-1, *clouds[0].shape[-2:]), clouds[1].flatten()
                 chosen = torch.randint(len(positions), (batch_size,), generator=generator, device=positions.device)

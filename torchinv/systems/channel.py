@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from torchinv.core.ensemble import Forecast
 from torchinv.core.errors import InputError
 from torchinv.core.filter import Belief, Filter
 from torchinv.core.linalg import is_constant
-from torchinv.core.module import Module, as_tensor
+from torchinv.core.module import Module
 from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.core.tensors import per_sample
@@ -90,6 +91,9 @@ class Channel(Module):
 
     def log_prob(self, output: Tensor, x: Tensor, at: Step) -> Tensor:
         """The log-density of one `output` (*batch, m), with NaN skipped, for each x (*batch, ..., n)."""
+        if self.is_plain and not self.space.angles:  # only wrapping needs the noise's mean
+            at = self._seen(at)
+            return self.noise.log_prob(*self.space.residual(per_sample(output, x), self._evaluate(x, at)), at)
         residual, observed = self.space.residual(per_sample(output, x), self.expected(x, at))
         return self.noise_log_prob(residual, observed, at)
 
@@ -162,11 +166,13 @@ class Channel(Module):
         return x.new_zeros(()).expand(*x.shape[:-1], self.space.dim)
 
     def _seen(self, at: Step) -> Step:
-        if at.dt is None:
-            at = replace(at, dt=self.dt, t=at.k * self.dt if at.t is None else at.t)
-        if not self.is_transition:
-            return at
-        return replace(at, k=at.k - 1, t=None if at.t is None else at.t - as_tensor("dt", at.dt))
+        k, dt, t = at.k, at.dt, at.t
+        if dt is None:
+            dt, t = self.dt, k * self.dt if t is None else t
+        if self.is_transition:
+            k, t = k - 1, None if t is None else t - dt
+        fields: dict[str, Any] = vars(at) | {"k": k, "dt": dt, "t": t}
+        return type(at)(**fields)
 
     def _evaluate(self, x: Tensor, at: Step) -> Tensor:
         try:

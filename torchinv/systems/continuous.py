@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchinv.core.linalg import identity_like, sandwich
+from torchinv.core.linalg import identity_like, matmul, sandwich
 from torchinv.core.module import as_tensor
 from torchinv.core.space import Space
 from torchinv.core.step import Step
@@ -60,8 +60,8 @@ class ContinuousChannel(Channel):
                 value, slope, noise_cov = state
                 now = when(share)
                 drift = transform(lambda x: self._evaluate(x, now), value, sandwich(slope, cov) + noise_cov, rates)
-                spread = drift.slope @ noise_cov
-                return drift.value, drift.slope @ slope, spread + spread.mT + self.noise.covariance(value, now)
+                spread = matmul(drift.slope, noise_cov)
+                return drift.value, matmul(drift.slope, slope), spread + spread.mT + self.noise.covariance(value, now)
 
             state = runge_kutta(rate, state, step)
         return Affine(self.space.wrap(state[0]), state[1], state[2])

@@ -1,13 +1,15 @@
 """The base of noises and priors, and the Gaussian. Any of their numbers can be an `nn.Parameter`."""
 
+import math
 from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor, nn
 
 from torchinv.core.errors import InputError
-from torchinv.core.linalg import LOG_2PI, cholesky, diagonal, matvec, safe_sqrt, symmetrise, whitener
+from torchinv.core.linalg import cholesky, diagonal, matvec, safe_sqrt, symmetrise, total, whitener
 from torchinv.core.module import Module, Numbers
+from torchinv.core.shortcuts import refusing, surely
 from torchinv.core.step import Step
 from torchinv.core.tensors import normal_like
 from torchinv.systems.equation import Equation
@@ -94,50 +96,53 @@ class Gaussian(Distribution):
                     f"A noise covariance function must return shape (..., {dim}, {dim}), got {tuple(cov.shape)}. "
                     "dt has shape (..., 1), so write Q * dt[..., None]."
                 )
-            if (diagonal(cov) < 0).any():
-                raise InputError("A noise covariance function returned a negative variance.")
-            return cov.to(like)
+            return refusing(
+                diagonal(cov) < 0, "A noise covariance function returned a negative variance.", cov.to(like)
+            )
         if self.cov.ndim < 2:
             return torch.diag_embed(_magnitude(self.cov).expand(dim))
         return _nearest_valid(self.cov) if isinstance(self.cov, nn.Parameter) else symmetrise(self.cov)
 
     def sample(self, like: Tensor, at: Step) -> Tensor:
-        draws = normal_like(like, at.generator)
-        if isinstance(self.cov, Tensor) and self.cov.ndim < 2:
-            return self.mean + safe_sqrt(self.cov.abs()) * draws
-        factor = cholesky(self.covariance(like, at))
-        return self.mean + (draws @ factor.mT if factor.ndim == 2 else matvec(factor, draws))
+        draws, cov = normal_like(like, at.generator), self.cov
+        if isinstance(cov, Tensor) and cov.ndim < 2:
+            return self.mean + (safe_sqrt(cov.abs()) if cov.requires_grad else cov.abs().sqrt()) * draws
+        return self.mean + matvec(cholesky(self.covariance(like, at)), draws)
 
     def log_prob(self, value: Tensor, observed: Tensor, at: Step) -> Tensor:
-        residual = value - self.mean
-        if isinstance(self.cov, Tensor) and self.cov.ndim < 2:
-            variance = self.cov.abs()
-            return -((residual.square() / variance + variance.log() + LOG_2PI) * observed).sum(-1) / 2
+        residual, cov = value - self.mean, self.cov
+        if isinstance(cov, Tensor) and cov.ndim < 2:
+            variance = cov.abs()
+            terms = torch.addcdiv((math.tau * variance).log(), residual.square(), variance)
+            return total(terms if surely(observed) else terms * observed) / -2
         white = whitener(self.covariance(value, at), observed)
-        if isinstance(self.cov, Equation) and diagonal(white.factor).eq(0).any():
-            raise InputError("A noise covariance function returned a singular matrix, which has no density.")
-        return white.log_prob(residual)
+        if not isinstance(cov, Equation):
+            return white.log_prob(residual)
+        message = "A noise covariance function returned a singular matrix, which has no density."
+        return refusing(diagonal(white.factor) == 0, message, white.log_prob(residual))
 
 
 def _magnitude(variance: Tensor) -> Tensor:
     """abs(), but with slope 1 at zero, so that a variance that starts there can grow."""
-    return torch.where(variance < 0, -variance, variance)
+    return torch.where(variance < 0, -variance, variance) if variance.requires_grad else variance.abs()
 
 
-def _is_psd(matrix: Tensor) -> bool:
+def _is_psd(matrix: Tensor) -> Tensor:
     # Judged on the correlations, so that a small component is not lost in the rounding of a large one.
     matrix = matrix.detach().double()
     scale = diagonal(matrix).abs().sqrt().clamp_min(1e-150)
-    return bool(torch.linalg.eigvalsh(matrix / scale / scale[:, None]).min() > -1e-6 * len(matrix))
+    smallest: Tensor = torch.linalg.eigvalsh(matrix / scale / scale[:, None]).min()
+    return smallest > -1e-6 * len(matrix)
 
 
 def _nearest_valid(matrix: Tensor) -> Tensor:
     matrix = symmetrise(matrix)
-    if _is_psd(matrix):
+    valid = _is_psd(matrix)
+    if surely(valid):
         return matrix
     values, vectors = torch.linalg.eigh(matrix.detach())
     # Multiplying by the matrix sign avoids eigh's gradient, which is NaN at repeated eigenvalues.
-    return symmetrise(matrix @ (vectors * values.sign()) @ vectors.mT)
+    return torch.where(valid, matrix, symmetrise(matrix @ (vectors * values.sign()) @ vectors.mT))
 
 
 def _covariance_dim(cov: Tensor | Equation) -> int | None:

@@ -5,10 +5,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from torchinv.core.errors import InputError
+from torchinv.core.linalg import matvec
 from torchinv.core.module import Module, Numbers, as_tensor
 from torchinv.core.step import Step
 from torchinv.core.tensors import per_sample, repeat_for
@@ -69,14 +69,15 @@ class Equation(Module):
 
     def forward(self, x: Tensor, at: Step) -> Tensor:
         arguments = {name: self.argument(name, x, at) for name in self.wanted}
-        return self.function(x, **arguments) if self.of_state else self.function(**arguments)
+        # Contiguous, so that the function can use `view` whatever layout the fast paths have left.
+        return self.function(x.contiguous(), **arguments) if self.of_state else self.function(**arguments)
 
     def argument(self, name: str, x: Tensor, at: Step) -> Tensor:
         if name not in RESERVED:
             constant: Tensor = getattr(self.constants, f"value_of_{name}")
             return constant
         if name == "k":
-            return x.new_tensor(at.k)
+            return x.new_full((), at.k)
         given = getattr(at, name, None)
         if given is None:
             raise InputError(f"{self.name} asks for {name}, but the step has none: pass Step(k, {name}=...).")
@@ -101,11 +102,15 @@ class Matrix(Equation):
 
     @property
     def matrix(self) -> Tensor:
-        return self.argument("matrix", torch.empty(0), Step(0))
+        matrix: Tensor = self.constants.value_of_matrix  # type: ignore[assignment]
+        return matrix
+
+    def forward(self, x: Tensor, at: Step) -> Tensor:
+        return _multiply(x, self.matrix)
 
 
 def _multiply(x: Tensor, matrix: Tensor) -> Tensor:
-    return x @ matrix.mT
+    return matvec(matrix, x)
 
 
 def _parameters(function: Callable[..., Tensor]) -> list[inspect.Parameter]:

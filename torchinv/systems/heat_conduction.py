@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchinv.core.errors import require_count
+from torchinv.core.limits import require_states
 from torchinv.core.module import Numbers
 from torchinv.systems.distributions import Gaussian
 from torchinv.systems.grid import Grid
@@ -32,7 +32,7 @@ class HeatConduction(System):
         source: Numbers = 0.1,
         **overrides: Any,
     ) -> None:
-        each = np.eye(require_count("cells", cells, minimum=20))
+        each = np.eye(require_states("cells", cells, minimum=20))
         heated, measured, acted_on = (
             np.array(percent) * cells // 100 - 1 for percent in ((33, 67), range(10, 100, 10), range(5, 100, 10))
         )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchinv.core.errors import require_count
+from torchinv.core.limits import require_states
 from torchinv.core.module import Numbers
 from torchinv.systems.continuous import runge_kutta
 from torchinv.systems.distributions import Gaussian
@@ -21,7 +21,7 @@ class Lorenz96(System):
     """
 
     def __init__(self, *, states: int = 40, forcing: Numbers = 8.0, **overrides: Any) -> None:
-        cells = np.arange(require_count("states", states, minimum=4))
+        cells = np.arange(require_states("states", states, minimum=4))
         defaults: dict[str, Any] = {
             "f": _advect,
             "h": np.eye(states),

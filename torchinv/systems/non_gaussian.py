@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchinv.core.errors import InputError
 from torchinv.core.module import Numbers
+from torchinv.core.shortcuts import refusing
 from torchinv.core.step import Step
 from torchinv.core.tensors import normal_like, uniform_like
 from torchinv.systems.distributions import Distribution
@@ -36,8 +37,8 @@ class _LocationScale(Distribution):
 
     def covariance(self, like: Tensor, at: Step) -> Tensor:
         variance = self._standard().variance
-        if not variance.isfinite().all():
-            raise InputError(f"This {type(self).__name__} has no finite variance. Use a particle filter.")
+        message = f"This {type(self).__name__} has no finite variance. Use a particle filter."
+        variance = refusing(~variance.isfinite(), message, variance)
         return torch.diag_embed((variance * self.scale.square()).expand(like.shape[-1]))
 
     def sample(self, like: Tensor, at: Step) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 
 from torchinv.core.errors import DivergenceError, DivergenceWarning, InputError, require_count
 from torchinv.core.filter import AbstractForwardFilter, Belief
+from torchinv.core.limits import MAX_HELD_BYTES, require_bytes
 from torchinv.core.sequences import Timeline
 from torchinv.core.step import Step
 from torchinv.core.tensors import tree_map
@@ -70,6 +71,9 @@ def simulate_attackers(
         require_matching(system, attacker, "attacker")
     runs, like = require_count("runs", runs), system.zeros()
     steps = system.horizon if steps is None else require_count("steps", steps)
+    entries = sum(part.space.dim for part in (system, system, system.sensor)) + keep_cov * system.state_dim**2
+    size = runs * steps * entries * len(attackers) * like.element_size()
+    require_bytes(f"{runs:,} runs of {steps:,} steps take", size, MAX_HELD_BYTES, "Simulate fewer at a time.")
     generator = None if seed is None else Generator(like.device).manual_seed(require_count("seed", seed, 0))
     if u is None and isinstance(system.inputs, Distribution):
         u = system.inputs.sample(system.zeros(runs, steps, system.input_dim), Step(0, generator=generator))

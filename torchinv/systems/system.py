@@ -8,6 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchinv.core.errors import InputError, require_count, require_positive
+from torchinv.core.limits import require_dim, require_states
 from torchinv.core.mixture import split
 from torchinv.core.module import Module, Numbers
 from torchinv.core.space import Space
@@ -87,8 +88,8 @@ class System(Module):
         limit: float = math.inf,
     ) -> None:
         super().__init__()
-        self.space = Space(getattr(prior, "dim", None) or 1, angles)
-        self.input_dim = require_count("input_dim", input_dim, minimum=0)
+        self.space = Space(require_states("The size of the state", getattr(prior, "dim", None) or 1), angles)
+        self.input_dim = require_dim("input_dim", input_dim, minimum=0)
         self.input_space, self.input_prior = Space(input_dim, input_angles), input_prior or Gaussian(0.0, 1.0)
         if not isinstance(self.input_prior, Distribution) or self.input_prior.dim not in (None, input_dim):
             raise InputError(f"input_prior must be a distribution with {input_dim} components.")

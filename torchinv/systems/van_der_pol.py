@@ -37,8 +37,8 @@ class VanDerPol(System):
 
 
 def _drift(x: Tensor, damping: Tensor) -> Tensor:
-    position, velocity = x[..., :1], x[..., 1:]
-    return torch.cat([velocity, damping * (1 - position.square()) * velocity - position], -1)
+    position, velocity = x.unbind(-1)
+    return torch.stack([velocity, damping * (1 - position.square()) * velocity - position], -1)
 
 
 def _euler_step(x: Tensor, dt: Tensor, damping: Tensor) -> Tensor:

@@ -1,0 +1,167 @@
+"""The one loop over time."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
+from typing import Any, NamedTuple, Protocol
+
+import torch
+from torch import Generator, Tensor
+
+from torchinv.core.errors import InputError, require_count
+from torchinv.core.estimate import Estimate
+from torchinv.core.recomputation import recomputed
+from torchinv.core.step import Step
+from torchinv.core.tensors import as_global, leaves, select, tree_map
+from torchinv.core.unrolled import MAX_FACTOR_DIM, pinned
+
+# Results are stacked after this many rows, since a small tensor takes far more memory than its numbers do.
+ROWS_PER_PIECE = 64
+# Up to this many numbers in a belief, the operations of a summary cost more than their arithmetic.
+MAX_STACKED_ENTRIES = 2**15
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to run a filter over whole sequences. `AbstractForwardFilter.forward` describes them."""
+
+    generator: Generator | None = None
+    truncate: int | None = None
+    keep_particles: bool = False
+    keep_cov: bool = True
+    recompute: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("truncate", "recompute"):
+            if getattr(self, name) is not None:
+                require_count(name, getattr(self, name))
+        if not isinstance(self.generator, Generator | None):
+            raise InputError(f"generator must be like torch.Generator().manual_seed(0), got {self.generator!r}.")
+
+
+class Stepper(Protocol):
+    @property
+    def step(self) -> Callable[..., Any]: ...
+
+    def estimate(self, belief: Any) -> Estimate: ...
+
+
+class Sampled(ABC):
+    """A filter whose estimate is a summary of samples. The driver can skip its covariance, and take many at once."""
+
+    @abstractmethod
+    def _summary(self, belief: Any, keep_cov: bool) -> Estimate: ...
+
+    def estimate(self, belief: Any) -> Estimate:
+        """Summarise a belief by its mean and covariance."""
+        return self._summary(belief, keep_cov=True)
+
+
+class Row(NamedTuple):
+    at: Step
+    observations: Sequence[Tensor]
+    active: Tensor | None  # (runs,), False for a run that has ended
+
+
+Fields = dict[str, Tensor]  # those of an `Estimate` that are wanted
+Advance = Callable[[Stepper, Any, Row, Options], tuple[Any, Fields]]
+
+
+def kept(module: Stepper, belief: Any, options: Options) -> Fields:
+    estimate = module._summary(belief, options.keep_cov) if _is_sampled(module) else module.estimate(belief)  # type: ignore[attr-defined]
+    if options.keep_particles and estimate.particles is None:
+        raise InputError(f"{type(module).__name__} has no particles to keep.")
+    dropped = ("particles", "log_weights") * (not options.keep_particles) + ("cov", "input_cov") * (
+        not options.keep_cov
+    )
+    return {name: value for name, value in vars(estimate).items() if value is not None and name not in dropped}
+
+
+def sweep(
+    module: Stepper, belief: Any, rows: Iterable[Row], options: Options, compiled: Advance | None
+) -> tuple[Any, Estimate]:
+    """The belief after the last row, and the estimates at all rows."""
+    recomputing, pieces = options.recompute is not None and torch.is_grad_enabled(), []
+    for stretch in _stretches(rows, options.recompute if recomputing else ROWS_PER_PIECE):
+        run = partial(_run, module, stretch, options, compiled)
+        belief, piece = recomputed(run, belief, options.generator) if recomputing else run(belief)
+        pieces.append(piece)
+    fields = {name: torch.cat([piece.pop(name) for piece in pieces], 1) for name in list(pieces[0])}
+    so_far = fields.pop("log_likelihood")
+    log_likelihood = so_far[:, -1].clone()
+    if options.truncate:
+        # Cutting the belief also cuts its running log-likelihood, whose gradient is still wanted.
+        at_cuts = so_far[:, options.truncate - 1 : -1 : options.truncate]
+        log_likelihood = log_likelihood + (at_cuts - at_cuts.detach()).sum(1)
+    return belief, Estimate(fields.pop("mean"), fields.pop("cov", None), log_likelihood, **fields)
+
+
+def compiled_advance(**settings: Any) -> Advance:
+    """`_advance` under torch.compile, fed so that one graph serves every row."""
+    from torch.fx.experimental.sym_node import DynamicInt
+
+    def in_one_layout(module: Stepper, belief: Any, row: Row, options: Options) -> tuple[Any, Fields]:
+        belief, fields = _advance(module, belief, row, options)
+        return tree_map(_laid_out, belief), fields
+
+    if not settings.keys() & {"backend", "mode"}:
+        # torch's own random kernels, so that a seed gives the draws that it gives without compiling.
+        settings["options"] = {"fallback_random": True} | settings.get("options", {})
+    settings.setdefault("isolate_recompiles", True)
+    compiled = torch.compile(in_one_layout, **settings)
+
+    def advance(module: Stepper, belief: Any, row: Row, options: Options) -> tuple[Any, Fields]:
+        if row.at.k == 1:  # It differs from the later rows, and uncompiled code can say what is wrong with a model.
+            return in_one_layout(module, belief, row, options)
+        at = replace(row.at, k=DynamicInt(row.at.k), generator=None)
+        with as_global(row.at.generator):  # A graph cannot take a generator.
+            return compiled(module, belief, row._replace(at=at), options)
+
+    return advance
+
+
+def _laid_out(tensor: Tensor) -> Tensor:
+    """With strides that depend on the shape alone, since other strides would compile the step again."""
+    return pinned(tensor.contiguous(), 2 if tensor.ndim > 2 and tensor.shape[-2] <= MAX_FACTOR_DIM else 1)
+
+
+def _is_sampled(module: Stepper) -> bool:
+    """False if a subclass has an `estimate` of its own."""
+    return type(module).estimate is Sampled.estimate
+
+
+def _stretches(rows: Iterable[Row], length: int | None) -> Iterator[list[Row]]:
+    remaining = iter(rows)
+    while stretch := list(islice(remaining, length)):
+        yield stretch
+
+
+def _step(module: Stepper, belief: Any, row: Row) -> Any:
+    """A run that has ended keeps its last belief."""
+    stepped = module.step(belief, *row.observations, row.at)
+    return stepped if row.active is None else select(row.active, stepped, belief)
+
+
+def _advance(module: Stepper, belief: Any, row: Row, options: Options) -> tuple[Any, Fields]:
+    belief = _step(module, belief, row)
+    return belief, kept(module, belief, options)
+
+
+def _run(
+    module: Stepper, rows: list[Row], options: Options, compiled: Advance | None, belief: Any
+) -> tuple[Any, Fields]:
+    """The belief after `rows`, and their estimates, stacked over time."""
+    at_once = not compiled and _is_sampled(module) and sum(map(Tensor.numel, leaves(belief))) <= MAX_STACKED_ENTRIES
+    results = []
+    for row in rows:
+        if at_once:
+            belief = result = _step(module, belief, row)
+        else:
+            belief, result = (compiled or _advance)(module, belief, row, options)
+        results.append(result)
+        if options.truncate and row.at.k % options.truncate == 0:
+            belief = tree_map(Tensor.detach, belief)
+    stacked = tree_map(lambda *column: torch.stack(column, 1), *results)
+    return belief, kept(module, stacked, options) if at_once else stacked

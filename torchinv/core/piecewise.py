@@ -1,0 +1,28 @@
+"""Runs an inverse filter over sequences that are too long to hold at once."""
+
+from torch import Generator, Tensor
+
+from torchinv.core.driver import Options
+from torchinv.core.estimate import Estimate
+from torchinv.core.filter import InverseFilter
+from torchinv.core.step import Step
+from torchinv.core.tensors import tree_map
+
+
+class Piecewise:
+    """Each call continues where the last one stopped, so the pieces get the estimates of one call on the whole."""
+
+    def __init__(self, module: InverseFilter, runs: int, generator: Generator | None) -> None:
+        self.module, self.options = module, Options(generator)
+        self.belief, self.last = module.init((runs,), generator), Step(0)
+
+    def __call__(self, x: Tensor, a: Tensor, u: Tensor | None, dt: Tensor | None, lengths: Tensor | None) -> Estimate:
+        sequences, timeline = self.module._checked_sequences(x, a, u, dt, lengths, after=self.last)
+        self.belief, estimate = self.module._sweep(self.belief, sequences, timeline, self.options)
+        self.last = timeline.step(x.shape[1] - 1)
+        return estimate
+
+    def keep(self, runs: Tensor) -> None:
+        """Go on with only these runs."""
+        self.belief = tree_map(lambda tensor: tensor[runs], self.belief)
+        self.last = Step(*(value[runs] if isinstance(value, Tensor) else value for value in vars(self.last).values()))

@@ -1,0 +1,43 @@
+"""Tests that let a step skip work. Each says no under torch.compile, where a branch on data would break the graph."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.compiler import is_compiling
+
+from torchinv.core.errors import InputError
+
+
+def surely(condition: Tensor) -> bool:
+    """Whether every entry is known to be true. The code must be right, if slower, when this says no."""
+    return not is_compiling() and bool(condition.all())
+
+
+def surely_finite(values: Tensor) -> bool:
+    """Like `surely(values.isfinite())`, in one pass."""
+    return not is_compiling() and math.isfinite(values.detach().sum())
+
+
+def refusing(wrong: Tensor, message: str, result: Tensor) -> Tensor:
+    """`result`, unless anything is `wrong`. Compiled code cannot raise, so it gives NaN, which the driver reports."""
+    if is_compiling():
+        return torch.where(wrong.any(), torch.nan, result)
+    if wrong.any():
+        raise InputError(message)
+    return result
+
+
+def is_shared(matrices: Tensor) -> bool:
+    """Whether a batch holds one matrix, which `expand` has repeated."""
+    axes = range(matrices.ndim - 2)
+    return not is_compiling() and all(matrices.stride(axis) == 0 or matrices.shape[axis] == 1 for axis in axes)
+
+
+def once(matrices: Tensor) -> Tensor:
+    """A single matrix if the whole batch is copies of it, and otherwise the batch."""
+    if matrices.ndim == 2 or not matrices.numel():
+        return matrices
+    first = matrices[(0,) * (matrices.ndim - 2)]
+    # Equal values may still have different gradients.
+    return first if is_shared(matrices) or (not matrices.requires_grad and surely(matrices == first)) else matrices
