@@ -33,6 +33,11 @@ data:
   train_runs: 10000
   val_runs: 300
   test_runs: 1000
+  chunk_runs: null  # runs that a filter scores or predicts at once; by default as many as keep its particles small
+  # What a log may not show about itself
+  encoding: null  # such as cp1251; by default UTF-8, and failing that cp1252
+  time_unit: null  # s, ms, us or ns; by default seconds, or the unit that fits a larger Unix time
+  date_format: null  # such as %d/%m/%Y; by default the one that fits every row
 
 # The known-model filters in the table that ends a training. They are left out with system=none.
 baselines:
@@ -46,3 +51,5 @@ hydra:
   output_subdir: null
   run:
     dir: .
+  sweep:  # for Hydra's own records, and the logs of Slurm jobs. Job N writes its results to output_dir/N.
+    dir: ${oc.select:output_dir,multirun}/sweep-${now:%Y-%m-%d_%H-%M-%S}

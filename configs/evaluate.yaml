@@ -10,6 +10,7 @@ defaults:
 attackers: null
 defenders: null
 bounds: true
+compile: false  # compile the step of each defender, which pays on thousands of particles
 
 checkpoint: null
 trust: false

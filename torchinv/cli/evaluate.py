@@ -33,12 +33,15 @@ def compare(settings: Settings) -> tuple[dict[str, Contest], Settings]:
     """A contest per attacker, and the settings once a checkpoint has had its say."""
     defenders, settings = _defenders(settings)
     first = next(iter(defenders.values()))
+    if settings.flag("compile"):
+        for inverse in defenders.values():
+            inverse.compile()
     scorer = Scorer(first.space, settings["data"])
     if settings["data"]["path"] is None:
         return _simulated(settings, defenders, scorer), settings
     if unused := {"attackers", "forward", "data.test_runs", "data.steps"}.intersection(settings.typed):
         raise InputError(f"{min(unused)} is for simulated runs, and cannot be combined with logs.")
-    data = read_for(first, settings.path("data.path"), settings.columns).data.to(settings.dtype)
+    data = read_for(first, settings)
     if settings["checkpoint"] is not None and "data.path" not in settings.typed:
         data = logged_splits(settings, data).test
     return {"logged": contest(defenders, data, scorer, settings.seed)}, settings

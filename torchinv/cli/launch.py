@@ -1,12 +1,11 @@
-"""Parses the command line with Hydra, runs the command, and turns errors into short messages."""
+"""Parses the command line with Hydra, and runs the command."""
 
 import importlib
 import os
-import re
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import nullcontext
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -15,15 +14,13 @@ from unittest.mock import patch
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Quote, QuotedString
-from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
-from yaml import YAMLError
 
-from torchinv.cli.settings import Settings
+from torchinv.cli.messages import short_errors, short_warnings
+from torchinv.cli.settings import Settings, filled
 from torchinv.cli.usage import COMMANDS, OVERVIEW, command_help
-from torchinv.core.errors import DivergenceError, InputError
+from torchinv.core.errors import InputError
 
 PACKAGE = Path(__file__).parents[1]
 # A wheel has the configs inside the package, and a checkout beside it.
@@ -42,42 +39,36 @@ def main(arguments: Sequence[str] | None = None) -> None:
     elif {"-h", "--help"}.intersection(rest):
         print(command_help(command, CONFIGS))
     else:
-        with _short_errors(command):
+        with short_errors(command):
             _launch(command, _prepared(command, rest))
 
 
-@contextmanager
-def _short_errors(command: str) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, DivergenceError, OSError, HydraException, OmegaConfBaseException, YAMLError) as error:
-        sys.exit(f"error: {_describe(error, command)}")
-
-
 def _launch(command: str, arguments: list[str]) -> None:
-    @_short_errors(command)  # here too, or Hydra would first print a line of its own
     def task(config: DictConfig) -> None:
-        if missing := sorted(OmegaConf.missing_keys(config)):
-            raise InputError(f"Give {' and '.join(f'{key}=' for key in missing)}. See torchinv {command} --help.")
-        values: Any = OmegaConf.to_container(config, resolve=True)
-        defaults: Any = OmegaConf.to_container(hydra.compose(command), resolve=True)
-        _point_out_typos(values, defaults)
-        # A config that an earlier release saved lacks the later settings.
-        values = defaults | values | {"data": defaults["data"] | values["data"]}
-        job = HydraConfig.get()
-        if job.mode == RunMode.MULTIRUN and "output_dir" in values:
-            values["output_dir"] = str(Path(str(values["output_dir"]), str(job.job.num)))
-        typed = [_key(override) for override in job.overrides.task]
-        importlib.import_module(f"torchinv.cli.{command}").run(Settings(values, typed))
+        # Hydra names the job of a sweep that failed. After a single run, that line would only be noise.
+        in_sweep = HydraConfig.get().mode == RunMode.MULTIRUN
+        with nullcontext() if in_sweep else short_errors(command), short_warnings():
+            importlib.import_module(f"torchinv.cli.{command}").run(_settings(command, config))
 
     # Hydra reads sys.argv, and raises its errors instead of printing them only under HYDRA_FULL_ERROR.
     with (
         patch.object(sys, "argv", [f"torchinv {command}", *arguments]),
         patch.dict(os.environ, HYDRA_FULL_ERROR="1"),
-        warnings.catch_warnings(),
+        short_warnings(),
     ):
-        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         hydra.main(str(CONFIGS), command, version_base="1.3")(task)()
+
+
+def _settings(command: str, config: DictConfig) -> Settings:
+    if missing := sorted(OmegaConf.missing_keys(config)):
+        raise InputError(f"Give {' and '.join(f'{key}=' for key in missing)}. See torchinv {command} --help.")
+    values: Any = OmegaConf.to_container(config, resolve=True)
+    defaults: Any = OmegaConf.to_container(hydra.compose(command), resolve=True)
+    _point_out_typos(values, defaults)
+    values, job = filled(values, defaults), HydraConfig.get()
+    if job.mode == RunMode.MULTIRUN and "output_dir" in values:
+        values["output_dir"] = str(Path(str(values["output_dir"]), str(job.job.num)))
+    return Settings(values, [_key(override) for override in job.overrides.task])
 
 
 def _point_out_typos(values: Any, defaults: Any) -> None:
@@ -108,20 +99,11 @@ def _prepared(command: str, arguments: list[str]) -> list[str]:
             argument = f"{key}={QuotedString(str(Path(value).expanduser()), Quote.single).with_quotes()}"
         elif command == "evaluate" and key in LINEUPS and "," in value and not sweeping:
             argument = f"{LINEUPS[key]}=[{value.strip('[]')}]"
+        elif key == "trainer.strategy":  # Programs that add it with a + keep it out of trainer/default.yaml.
+            argument = f"++{argument}"
         prepared.append(argument)
     # Hydra needs its overrides in one block, so flags go after them.
     flags_start = next((i for i, argument in enumerate(prepared) if argument.startswith("-")), len(prepared))
     implied, given = prepared[:flags_start], prepared[flags_start:]
     later = [argument for argument in given if "=" in argument and not argument.startswith("-")]
     return implied + later + [argument for argument in given if argument not in later]
-
-
-def _describe(error: Exception, command: str) -> str:
-    if isinstance(error, MissingConfigException) and error.missing_cfg_file and error.options:
-        group, _, choice = error.missing_cfg_file.rpartition("/")
-        return f"unknown choice {group}={choice}. Choose from: {', '.join(error.options)}."
-    if isinstance(error, HydraException | OmegaConfBaseException):
-        first_line = str(error).strip().partition("\n")[0] or str(error.__cause__).partition("\n")[0]
-        first_line = re.sub(r"^Could not override ('[\w.]+')\.$", r"There is no setting \1.", first_line)
-        return f"{first_line} (torchinv {command} --cfg job lists the settings.)"
-    return " ".join(str(error).split()) if isinstance(error, YAMLError) else str(error)

@@ -1,15 +1,28 @@
 """torchinv predict"""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from tempfile import TemporaryFile
+from typing import Any
 
+import numpy as np
 import torch
 
 from torchinv.cli.outputs import output_file
 from torchinv.cli.settings import Settings, inverse_filter
-from torchinv.cli.sources import read_for
+from torchinv.cli.sources import point_out_mismatches, reader_for, usual_dt
 from torchinv.core.errors import DivergenceError, InputError
-from torchinv.data.writing import write_estimates
-from torchinv.training.scoring import run_filter
+from torchinv.core.filter import InverseFilter
+from torchinv.core.piecewise import Piecewise
+from torchinv.data.spool import DiskMatrix, Spool
+from torchinv.data.writing import as_plain_text, numbered, write_table
+from torchinv.training.scoring import runs_per_chunk
+
+# What the filter sees at once: this many runs, or more if they are short, and a piece of each.
+RUNS = 1024
+MAX_STEPS = 2048
+MAX_ROWS = 2**16
+MAX_COVARIANCE_ENTRIES = 2**22
 
 
 @torch.no_grad()
@@ -17,14 +30,47 @@ def run(settings: Settings) -> None:
     if settings["checkpoint"] is not None and "system" in settings.typed:
         raise InputError("Give checkpoint= for a trained filter or system= for a known model, not both.")
     inverse, settings = inverse_filter(settings)
-    log = read_for(inverse, settings.path("input"), replace(settings.columns, xhat=[], y=[]))
-    output = output_file(settings, log.files + ([settings.path("checkpoint")] if settings["checkpoint"] else []))
-    estimate = run_filter(inverse, log.data.to(settings.dtype), settings.seed)
-    write_estimates(output, log, estimate.mean, estimate.std)
-    diverged = ~estimate.finite
-    if runs := diverged.any(1).nonzero().flatten().tolist():
+    reader = reader_for(inverse, settings, "input", replace(settings.columns, xhat=[], y=[]))
+    output = output_file(settings, reader.files + ([settings.path("checkpoint")] if settings["checkpoint"] else []))
+    with TemporaryFile() as in_order, TemporaryFile() as by_run, TemporaryFile() as results:
+        log, estimates = Spool(reader, in_order, by_run), DiskMatrix(results, 2 * inverse.space.dim, settings["dtype"])
+        point_out_mismatches(inverse, reader.path, log.has_actions, log.gaps)
+        diverged, run_ids = _estimate(inverse, log, estimates, settings), reader.run_ids
+        write_table(output, _output_rows(log, estimates, list(map(as_plain_text, run_ids))))
+    if diverged:
         raise DivergenceError(
-            f"The filter diverged in {len(runs)} of {len(log.data)} runs, first in run '{log.run_ids[runs[0]]}' at "
-            f"its row {int(diverged[runs[0]].int().argmax()) + 1}. {output} has nan there. Other runs are complete."
+            f"The filter diverged in {len(diverged)} of {len(run_ids)} runs, first in run '{run_ids[min(diverged)]}' "
+            f"at its row {diverged[min(diverged)]}. {output} has nan there. Other runs are complete."
         )
-    print(f"Wrote {len(log.places)} rows of {len(log.data)} runs to {output}")
+    print(f"Wrote {log.lengths.sum()} rows of {len(run_ids)} runs to {output}")
+
+
+def _estimate(inverse: InverseFilter, log: Spool, estimates: DiskMatrix, settings: Settings) -> dict[int, int]:
+    """Store each row's mean and std. Returns the first row that is not finite, for each run that has one."""
+    generator = torch.Generator().manual_seed(settings.seed)
+    rows = max(1, min(MAX_ROWS, MAX_COVARIANCE_ENTRIES // inverse.space.dim**2))
+    size = min(max(RUNS, rows // int(log.lengths.max())), rows, runs_per_chunk(inverse, settings["data"]["chunk_runs"]))
+    diverged: dict[int, int] = {}
+    for runs in np.split(np.arange(len(log.lengths)), range(size, len(log.lengths), size)):
+        track, start = Piecewise(inverse, len(runs), generator), 0
+        while len(runs):
+            data, positions = log.piece(runs, start, min(rows // len(runs), MAX_STEPS), usual_dt(inverse))
+            data = data.to(settings.dtype)
+            estimate = track(data.x, data.a, **data.context)
+            estimates[positions] = torch.cat([estimate.mean, estimate.std], -1)[data.active].numpy()
+            wrong = (~estimate.finite).numpy()
+            for index in np.flatnonzero(wrong.any(1)):
+                diverged.setdefault(int(runs[index]), start + int(wrong[index].argmax()) + 1)
+            start += data.x.shape[1]
+            unfinished = log.lengths[runs] > start
+            if not unfinished.all():
+                runs = runs[unfinished]
+                track.keep(torch.from_numpy(unfinished))
+    return diverged
+
+
+def _output_rows(log: Spool, estimates: DiskMatrix, run_ids: list[str]) -> Iterator[dict[str, Any]]:
+    for rows, positions in log.blocks():
+        keys = {name: list(map(as_plain_text, cells)) for name, cells in rows.keys.items()}
+        mean, std = np.split(estimates[positions], 2, -1)
+        yield {"run": [run_ids[run] for run in rows.runs], **keys, **numbered("mean", mean), **numbered("std", std)}

@@ -1,7 +1,7 @@
 """A command's resolved config, and how a checkpoint's config combines with it."""
 
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import reduce
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ import torch
 from torchinv.core.errors import InputError, require_count
 from torchinv.core.filter import Filter, InverseFilter
 from torchinv.data.columns import Columns
+from torchinv.data.reader import Dialect
 from torchinv.training.building import as_dtype, build_filter, call, needs_system
 from torchinv.training.checkpoint import read_checkpoint
 
@@ -40,11 +41,25 @@ class Settings:
         columns: Columns = call(Columns, self["data"]["columns"], "data.columns")
         return columns
 
+    @property
+    def dialect(self) -> Dialect:
+        return Dialect(*(self["data"][field.name] for field in fields(Dialect)))
+
+    def flag(self, key: str) -> bool:
+        if not isinstance(self[key], bool):
+            raise InputError(f"{key} must be true or false, got {self[key]!r}.")
+        return bool(self[key])
+
     def path(self, key: str) -> Path:
         value = _lookup(self.config, key.split("."))
         if value in (None, ""):
             raise InputError(f"Give {key}=PATH.")
         return Path(str(value))
+
+
+def filled(config: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    """A config that an earlier release saved lacks the later settings."""
+    return defaults | config | {"data": defaults["data"] | config["data"]}
 
 
 def inverse_filter(settings: Settings) -> tuple[InverseFilter, Settings]:
@@ -64,7 +79,9 @@ def inverse_filter(settings: Settings) -> tuple[InverseFilter, Settings]:
         return _inverse(build_filter(settings.config | {"learn": None}).eval()), settings
 
     checkpoint = read_checkpoint(settings.path("checkpoint"))
-    config = deepcopy(settings.config | {key: checkpoint.config[key] for key in INHERITED})
+    config = deepcopy(filled({key: checkpoint.config[key] for key in INHERITED}, settings.config))
+    if "time_unit" not in checkpoint.config["data"] and checkpoint.weights.get("memory.dt", 0) >= 1:
+        config["data"]["time_unit"] = "s"  # It learned steps in the log's own unit, which may not have been seconds.
     config["learn"] = checkpoint.config.get("learn")
     for key in settings.typed:
         *parents, leaf = path = key.split(".")

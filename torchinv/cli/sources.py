@@ -10,7 +10,8 @@ from torchinv.cli.settings import Settings
 from torchinv.core.errors import InputError, require_count
 from torchinv.core.filter import InverseFilter
 from torchinv.data.columns import Columns
-from torchinv.data.logs import Log, read_log
+from torchinv.data.logs import read_whole
+from torchinv.data.reader import LogReader
 from torchinv.data.windows import Splits, split
 from torchinv.forward.base import ForwardFilter
 from torchinv.inverse.base import ModelInverseFilter
@@ -21,6 +22,7 @@ from torchinv.systems.trajectories import Trajectories
 from torchinv.training.building import build, build_system
 
 RATE_TOLERANCE = 1.25
+UNIT_TOLERANCE = 300
 
 
 def configured_system(settings: Settings) -> System | None:
@@ -61,27 +63,47 @@ def logged_splits(settings: Settings, data: Trajectories) -> Splits:
     return split(data.to(settings.dtype), *fractions, settings.seed)
 
 
-def read_for(inverse: InverseFilter, path: Path, columns: Columns) -> Log:
-    """Read logs, and check that they suit `inverse`."""
-    dt = None
+def usual_dt(inverse: InverseFilter) -> float | None:
     if isinstance(inverse, ModelInverseFilter):
-        dt = inverse.system.dt
-    elif isinstance(inverse, LearnedFilter):
-        dt = float(inverse.memory.dt)
-    log = read_log(path, columns, first_dt=dt)
+        return inverse.system.dt
+    return float(inverse.memory.dt) or None if isinstance(inverse, LearnedFilter) else None
+
+
+def reader_for(inverse: InverseFilter, settings: Settings, key: str, columns: Columns) -> LogReader:
+    """A reader of the logs at the path `key`, whose columns suit `inverse`."""
+    reader = LogReader(settings.path(key), columns, settings.dialect)
     for role, size in {"x": inverse.space.dim, "a": inverse.action_dim, "u": inverse.input_dim}.items():
-        if len(names := log.columns.names(role)) != size:
+        if len(names := reader.columns.names(role)) != size:
             raise InputError(
-                f"The filter takes {size} components of {role}, but {path} has {len(names)}: {names}. "
+                f"The filter takes {size} components of {role}, but {reader.path} has {len(names)}: {names!s:.200}. "
                 f"Name the right ones in data.columns.{role}."
             )
-    if log.data.a.isnan().all():
+    return reader
+
+
+def read_for(inverse: InverseFilter, settings: Settings) -> Trajectories:
+    reader = reader_for(inverse, settings, "data.path", settings.columns)
+    data = read_whole(reader, usual_dt(inverse))
+    gaps = np.empty(0) if data.dt is None else data.dt[:, 1:][data.active[:, 1:]].numpy()
+    point_out_mismatches(inverse, reader.path, not data.a.isnan().all(), gaps)
+    return data.to(settings.dtype)
+
+
+def point_out_mismatches(inverse: InverseFilter, path: Path, has_actions: bool, gaps: np.ndarray) -> None:
+    if not has_actions:
         warnings.warn(f"Every action in {path} is missing, so the estimates rest on x alone.", stacklevel=1)
-    if isinstance(inverse, LearnedFilter) and dt and log.data.dt is not None:
-        found = float(log.data.dt[log.data.active].median())
-        if not 1 / RATE_TOLERANCE < found / dt < RATE_TOLERANCE:
-            warnings.warn(f"The filter was trained on steps of {dt:.3g} s, but {path} has {found:.3g} s.", stacklevel=1)
-    return log
+    if not len(gaps) or not (dt := usual_dt(inverse)):
+        return
+    gap = float(np.clip(dt, *np.percentile(gaps, [25, 75])))  # the nearest one that is common in the log
+    mismatch = max(gap / dt, dt / gap)
+    if isinstance(inverse, LearnedFilter) and mismatch >= RATE_TOLERANCE:
+        problem = f"The filter was trained on steps of {dt:.3g} s"
+    elif gap / dt > UNIT_TOLERANCE:
+        problem = f"The model's step is {dt:.3g} s"
+    else:
+        return
+    advice = " If its times are not seconds, set data.time_unit." if mismatch > UNIT_TOLERANCE else ""
+    warnings.warn(f"{problem}, but {path} has {gap:.3g} s.{advice}", stacklevel=1)
 
 
 def require_fit(system: System, sizes: tuple[int, int, int], owner: str) -> None:

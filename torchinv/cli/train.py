@@ -9,8 +9,10 @@ import torch
 from lightning import seed_everything
 
 from torchinv.cli.comparison import contest, label
-from torchinv.cli.outputs import output_folder, write_config
+from torchinv.cli.outputs import clear_leftovers, output_folder, write_config
+from torchinv.cli.ranks import train_in_processes
 from torchinv.cli.results import print_learned, print_tables, write_metrics
+from torchinv.cli.resuming import adopted, earlier_config, require_same
 from torchinv.cli.settings import Settings
 from torchinv.cli.sources import configured_system, require_fit
 from torchinv.cli.training_data import draws_measurement, symmetries, training_splits
@@ -22,19 +24,39 @@ from torchinv.systems.learnable import learned_values
 from torchinv.systems.system import System
 from torchinv.systems.trajectories import Trajectories
 from torchinv.training.building import build, build_filter, needs_system
+from torchinv.training.fitting import device_count
+from torchinv.training.ranks import is_launched, is_writer
 from torchinv.training.scoring import Scorer, run_filter
 from torchinv.training.stages import Training
 from torchinv.training.task import tracked
 
+NEEDLESS_NOTICES = (
+    "does not have many workers",
+    "is smaller than the logging interval",
+    "LeafSpec",
+    "resuming from a checkpoint that ended",  # a step's batch follows from its number, so the loader has no state
+)
+
 
 def run(settings: Settings) -> None:
     _quieten_lightning()
-    folder, system = output_folder(settings), configured_system(settings)
+    if earlier := earlier_config(settings):
+        settings = adopted(settings, earlier)
+    output_folder(settings, resuming=bool(earlier))
+    if not is_launched() and (count := device_count(settings["trainer"])) > 1:
+        train_in_processes(settings, count)
+    else:
+        _train(settings, earlier)
+
+
+def _train(settings: Settings, earlier: dict[str, Any] | None) -> None:
+    folder, system = settings.path("output_dir"), configured_system(settings)
     is_learned = bool(settings["inverse"]) and not needs_system(settings["inverse"])
     if not is_learned:
         _require_parameters(build_filter(_with_resampler_size(settings.config, system.state_dim if system else None)))
     splits, whole_runs = training_splits(settings, system)
     settings = _completed(settings, splits.train, system, is_learned)
+    require_same(settings, earlier or {})
 
     seed_everything(settings.seed, verbose=False)
     module = build_filter(settings.config)
@@ -46,6 +68,10 @@ def run(settings: Settings) -> None:
     training = Training(module, settings.config, splits, symmetries(settings, splits.train), folder, scorer)
     _point_out_pitfalls(settings, module, training, whole_runs)
 
+    if not is_writer():
+        training.run()
+        return
+    clear_leftovers(folder, resuming=bool(earlier))
     write_config(folder, settings.config)
     sizes = ", ".join(f"{len(runs)} {name}" for name, runs in splits._asdict().items())
     print(f"Training {type(module).__name__} ({sizes} runs). Watch it with: tensorboard --logdir {folder}", flush=True)
@@ -142,5 +168,6 @@ def _baselines(settings: Settings, system: System, test: Trajectories) -> list[I
 def _quieten_lightning() -> None:
     """Drop notices that a user of this command cannot act on."""
     logging.getLogger("lightning.pytorch.utilities.rank_zero").setLevel(logging.WARNING)
-    for notice in (".*does not have many workers", ".*is smaller than the logging interval", ".*LeafSpec"):
-        warnings.filterwarnings("ignore", notice)
+    logging.getLogger("lightning.fabric.utilities.distributed").setLevel(logging.WARNING)
+    for notice in NEEDLESS_NOTICES:
+        warnings.filterwarnings("ignore", f".*{notice}")

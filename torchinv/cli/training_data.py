@@ -9,7 +9,8 @@ import torch
 from torchinv.cli.settings import Settings
 from torchinv.cli.sources import logged_splits, required_system, simulated, split_plan
 from torchinv.core.errors import InputError, require_count
-from torchinv.data.logs import read_log
+from torchinv.data.logs import read_whole
+from torchinv.data.reader import LogReader
 from torchinv.data.symmetries import Symmetry
 from torchinv.data.windows import Splits, splits_by_run
 from torchinv.learned.proposals import JointProposal
@@ -35,7 +36,7 @@ def training_splits(settings: Settings, system: System | None) -> tuple[Splits, 
         else:
             columns, needed = replace(settings.columns, a=[], xhat=[]), ["y"]
         first_dt = system.dt if system and (not inverse or mentions_system(inverse)) else None
-        data = read_log(settings.path("data.path"), columns, first_dt, needed).data
+        data = read_whole(LogReader(settings.path("data.path"), columns, settings.dialect, needed), first_dt)
         splits, whole_runs = logged_splits(settings, data), splits_by_run(data)
     if not inverse:
         splits = Splits(*(_for_forward_filter(runs, required_system(settings)) for runs in splits))

@@ -1,72 +1,135 @@
-"""Reads one delimited text file as cells that know their line."""
+"""Columns of cells that know their place in a file, whatever its format."""
 
-import codecs
-import csv
-import io
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
+from typing import BinaryIO, Protocol
 
 import numpy as np
 
 from torchinv.core.errors import InputError
 
-DELIMITERS = ",;\t|"
-MISSING = {"", "nan", "na", "n/a", "null", "none"}
-HEADER_SEARCH_LINES = 50
+MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
+ROS_TIME = "%time"
+BLOCK_CELLS = 2**17
+
+Cells = Sequence[str] | np.ndarray
+
+
+class Opener(Protocol):
+    path: Path
+
+    def open(self) -> BinaryIO: ...
 
 
 def normalised(name: str) -> str:
     return name.strip().casefold()
 
 
-@dataclass(frozen=True)
-class Table:
-    path: Path
-    header: list[str]  # normalised
-    rows: list[list[str]]
-    lines: list[int]  # where each row is in the file
-    decimal_comma: bool
+def column_names(titles: Iterable[str], expected: Collection[str]) -> list[str]:
+    """What each title answers to. ROS calls its time `%time`, and NumPy puts a `#` before the header."""
+    names = [normalised(title) for title in titles]
+    for index, name in enumerate(names):
+        if name not in expected and (name == ROS_TIME or (index == 0 and name.startswith(("#", "%")))):
+            alias = "t" if name == ROS_TIME and "t" in expected else name.lstrip("#% ")
+            names[index] = name if not alias or alias in names else alias
+    return names
+
+
+class Source(ABC):
+    """One file, whose header has been read."""
+
+    place = "row"
+    decimal_comma = False
+    guessed_encoding: str | None = None
+
+    def __init__(self, file: Opener, titles: Sequence[str], expected: Collection[str]) -> None:
+        self.file, self.path = file, file.path
+        self.titles, self.header = titles, column_names(titles, expected)
+        self.decimal_marks: dict[str, str] = {}  # the one that each column has used so far
+
+    @cached_property
+    def _indices(self) -> dict[str, list[int]]:
+        indices: dict[str, list[int]] = {}
+        for index, name in enumerate(self.header):
+            indices.setdefault(name, []).append(index)
+        return indices
 
     def __contains__(self, name: str) -> bool:
-        return normalised(name) in self.header
+        return normalised(name) in self._indices
 
-    def error(self, row: int, column: str, problem: str) -> InputError:
-        return InputError(f"{self.path}, line {self.lines[row]}, column '{column}': {problem}")
+    def title(self, name: str) -> str:
+        """The name as the file spells it."""
+        return self.titles[self._indices[normalised(name)][0]].strip()
 
     def require(self, names: Sequence[str]) -> None:
         if missing := [name for name in names if name not in self]:
+            is_garbled = self.guessed_encoding and not "".join(missing).isascii()
             raise InputError(
-                f"{self.path} has no column {', '.join(map(repr, missing))}. It has: {', '.join(self.header):.400}. "
+                f"{self.path} has no column {', '.join(map(repr, missing)):.400}. "
+                f"It has: {', '.join(self.header):.400}. "
                 "Map other names with data.columns, for example 'data.columns.x=[px,py]'."
+                + (" If these are garbled, name the file's code page in data.encoding." if is_garbled else "")
             )
+        if repeated := [name for name in names if len(self._indices[normalised(name)]) > 1]:
+            raise InputError(f"{self.path} has more than one column named '{repeated[0]}'.")
+
+    def tables(self, names: Sequence[str]) -> Iterator["Table"]:
+        """These columns, a block of rows at a time."""
+        self.require(names)
+        is_empty = True
+        for places, columns in self._blocks([self._indices[normalised(name)][0] for name in names]):
+            if len(places):
+                is_empty = False
+                yield Table(self, places, dict(zip(names, columns, strict=True)))
+        if is_empty:
+            raise InputError(f"{self.path} has a header but no rows.")
+
+    def error(self, place: int, column: str, problem: str) -> InputError:
+        return InputError(f"{self.path}, {self.place} {place}, column '{self.title(column)}': {problem}")
+
+    @abstractmethod
+    def _blocks(self, indices: list[int]) -> Iterator[tuple[Sequence[int], list[Cells]]]:
+        """The places of some rows, counted from 1, and their cells in each of these columns."""
+
+
+@dataclass(frozen=True)
+class Table:
+    source: Source
+    places: Sequence[int] = field(repr=False)
+    columns: dict[str, Cells] = field(repr=False)
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def error(self, row: int, column: str, problem: str) -> InputError:
+        return self.source.error(self.places[row], column, problem)
 
     def text(self, name: str) -> list[str]:
-        if self.header.count(normalised(name)) > 1:
-            raise InputError(f"{self.path} has more than one column named '{name}'.")
-        index = self.header.index(normalised(name))
-        return [row[index].strip() for row in self.rows]
+        cells = self.columns[name]
+        return _as_text(cells) if isinstance(cells, np.ndarray) else [cell.strip() for cell in cells]
 
     def numerals(self, name: str) -> list[str]:
-        """The cells of a number column, with decimal points."""
+        """The cells of a number column, with decimal points and plain minus signs."""
         cells = self.text(name)
-        comma = next((row for row, cell in enumerate(cells) if "," in cell), None)
-        if not self.decimal_comma or comma is None:
+        joined = "".join(cells)
+        if "\N{MINUS SIGN}" in joined:
+            cells = [cell.replace("\N{MINUS SIGN}", "-") for cell in cells]
+        if not self.source.decimal_comma:
             return cells
-        if any("." in cell for cell in cells):
-            raise self.error(comma, name, f"'{cells[comma]}' is ambiguous, since the column also has points.")
-        return [cell.replace(",", ".") for cell in cells]
+        for mark in ".,":
+            if mark in joined and self.source.decimal_marks.setdefault(name, mark) != mark:
+                row = next(row for row, cell in enumerate(cells) if mark in cell)
+                problem = f"'{cells[row]:.40}' is ambiguous, since the column has both points and commas."
+                raise self.error(row, name, problem + " Save it with no thousands separator.")
+        return [cell.replace(",", ".") for cell in cells] if "," in joined else cells
 
     def numbers(self, name: str, may_be_missing: bool) -> np.ndarray:
-        cells = self.numerals(name)
-        values = np.empty(len(cells))
-        for row, cell in enumerate(cells):
-            try:
-                values[row] = float(cell)
-            except ValueError:
-                if cell.casefold() not in MISSING:
-                    raise self.error(row, name, f"'{cell:.40}' is not a number.") from None
-                values[row] = np.nan
+        cells = self.columns[name]
+        is_numeric = isinstance(cells, np.ndarray) and cells.dtype.kind in "biuf"
+        values = np.asarray(cells, dtype=np.float64) if is_numeric else self._parsed(name)
         if np.isinf(values).any():
             raise self.error(int(np.isinf(values).argmax()), name, "the value is infinite.")
         if not may_be_missing and np.isnan(values).any():
@@ -74,44 +137,28 @@ class Table:
             raise self.error(int(np.isnan(values).argmax()), name, problem)
         return values
 
+    def _parsed(self, name: str) -> np.ndarray:
+        cells = self.numerals(name)
+        values = list(map(as_number, cells))
+        if None in values:
+            row = values.index(None)
+            raise self.error(row, name, f"'{cells[row]:.40}' is not a number.")
+        return np.array(values)
 
-def read_table(path: Path, expected: Collection[str]) -> Table:
-    """Read `path`. The header is the early line that has most of the `expected` names."""
-    lines = io.StringIO(_decode(path), newline="").readlines()
-    if not any(line.strip() for line in lines):
-        raise InputError(f"{path} is empty.")
+
+def as_number(cell: str) -> float | None:
+    """NaN for an empty cell, and None for other text."""
     try:
-        start, delimiter = _find_header(lines[:HEADER_SEARCH_LINES], {normalised(name) for name in expected})
-        reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True, strict=True)
-        header = [normalised(name) for name in next(reader)]
-        numbered = [(start + reader.line_num, row) for row in reader if any(cell.strip() for cell in row)]
-    except csv.Error as error:
-        raise InputError(f"{path} is not a valid CSV file: {error}.") from error
-    named = max((index + 1 for index, name in enumerate(header) if name), default=0)
-    for line, row in numbered:
-        if len(row) < named or any(cell.strip() for cell in row[len(header) :]):
-            raise InputError(f"{path}, line {line}: {len(row)} cells, but the header has {len(header)}.")
-    if not numbered:
-        raise InputError(f"{path} has a header but no rows.")
-    return Table(path, header, [row for _, row in numbered], [line for line, _ in numbered], delimiter != ",")
+        return None if "_" in cell else float(cell)  # Python would read 1_2 as 12
+    except ValueError:
+        return np.nan if cell.casefold() in MISSING else None
 
 
-def _decode(path: Path) -> str:
-    raw = path.read_bytes()
-    encoding = "utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig"
-    try:
-        text = raw.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: not UTF-8 text. Save the log as a UTF-8 CSV file.") from error
-    if "\0" in text:
-        raise InputError(f"{path} is not UTF-8 text. Save the log as a UTF-8 CSV file.")
-    return text
-
-
-def _find_header(lines: list[str], expected: set[str]) -> tuple[int, str]:
-    def score(candidate: tuple[int, str]) -> tuple[int, int]:
-        cells = next(csv.reader([lines[candidate[0]]], delimiter=candidate[1], skipinitialspace=True), [])
-        return len(expected.intersection(map(normalised, cells))), len(cells)
-
-    return max(((start, delimiter) for start in range(len(lines)) for delimiter in DELIMITERS), key=score)
+def _as_text(cells: np.ndarray) -> list[str]:
+    """As a CSV file would spell them."""
+    if cells.dtype.kind == "m":
+        cells = cells / np.timedelta64(1, "s")
+    texts = (np.char.decode(cells, "utf-8", "backslashreplace") if cells.dtype.kind == "S" else cells).astype(str)
+    if cells.dtype.kind in "fM":
+        return ["" if text in ("nan", "NaT") else text.removesuffix(".0") for text in texts.tolist()]
+    return [text.strip() for text in texts.tolist()]

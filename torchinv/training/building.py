@@ -1,9 +1,12 @@
 """Builds modules from plain data: the `_target_` mappings of configs and checkpoints."""
 
+import importlib.util
 import inspect
 import pkgutil
-from collections.abc import Callable, Mapping
+import sys
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -79,13 +82,29 @@ def locate(name: Any, trust: bool) -> Callable[..., Any]:
                 "that code. If you trust the file, pass trust=true, or trust=True in Python."
             )
         try:
+            _allow_working_directory(package)
             target = pkgutil.resolve_name(name)
         except (ImportError, AttributeError, ValueError, TypeError) as error:
             raise InputError(
-                f"Cannot find the _target_ {name!r}: {error}. Your own code must be on PYTHONPATH."
+                f"Cannot find the _target_ {name!r}: {error}. Your own code must be in the working "
+                "directory or on PYTHONPATH."
             ) from error
     located: Callable[..., Any] = target
     return located
+
+
+def _allow_working_directory(package: str) -> None:
+    """Python itself looks there only for a script, and not for an installed command."""
+    if importlib.util.find_spec(package) is None and (Path(f"{package}.py").is_file() or Path(package).is_dir()):
+        sys.path.append(str(Path.cwd()))
+
+
+def targets(spec: Any) -> Iterator[Any]:
+    """Every `_target_` in `spec`, at any depth."""
+    if isinstance(spec, dict) and "_target_" in spec:
+        yield spec["_target_"]
+    for part in spec.values() if isinstance(spec, dict) else spec if isinstance(spec, list) else ():
+        yield from targets(part)
 
 
 def needs_system(spec: Mapping[str, Any], trust: bool = True) -> bool:

@@ -19,6 +19,7 @@ WEIGHTS_PREFIX = "filter."
 class Checkpoint(NamedTuple):
     config: dict[str, Any]  # the resolved config of the training run, plus the sizes of x, a and u
     weights: dict[str, Tensor]
+    step: int  # of the optimiser
 
     def rebuild(self, trust: bool) -> Filter:
         # Building draws initial weights, which must not disturb the caller's random stream.
@@ -53,8 +54,11 @@ def read_checkpoint(path: Path) -> Checkpoint:
             for name, tensor in content["state_dict"].items()
             if name.startswith(WEIGHTS_PREFIX)
         }
-        return Checkpoint(content[RECORD_KEY]["config"], weights)
-    except (KeyError, IndexError, TypeError) as error:
+        config = dict(content[RECORD_KEY]["config"])
+        if not all(isinstance(config[key], dict) for key in ("system", "forward", "inverse", "data")):
+            raise TypeError(config)
+        return Checkpoint(config, weights, int(content.get("global_step", 0)))
+    except (KeyError, IndexError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is not a torchinv checkpoint.") from error
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torchinv.core.errors import InputError, require_count
 from torchinv.data.writing import atomic
 from torchinv.training.losses import Loss
+from torchinv.training.ranks import parallel_options
 
 HYPERPARAMETERS = ("inverse", "loss", "optimizer", "data", "trainer", "system", "forward", "seed")
 
@@ -43,8 +44,9 @@ class Keeper(Callback):
         names = ["best.ckpt", "last.ckpt"] if loss < self.best else ["last.ckpt"]
         self.best = min(loss, self.best)
         for name in names:
-            with atomic(self.folder / name) as temporary:
-                trainer.save_checkpoint(temporary, weights_only=False)
+            # Every rank must make the call, and only the first one writes.
+            with (atomic if trainer.is_global_zero else nullcontext)(self.folder / name) as path:
+                trainer.save_checkpoint(path, weights_only=False)
 
     def state_dict(self) -> dict[str, Any]:
         return {"best": self.best}
@@ -85,18 +87,26 @@ def cpu_threads(count: int | None) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def build_trainer(config: Mapping[str, Any], keeper: Keeper) -> Trainer:
+def build_trainer(config: Mapping[str, Any], keeper: Keeper, resumed_step: int | None) -> Trainer:
     options = config["trainer"]
     callbacks: list[Callback] = [keeper, Reporter(config)]
     if options.get("enable_progress_bar", True):
         callbacks.append(ProgressBar())
+    # The purge hides what an interrupted run charted after its last checkpoint.
+    logger = TensorBoardLogger(keeper.folder, "", "tensorboard", default_hp_metric=False, purge_step=resumed_step)
+    own = {"logger": logger, "callbacks": callbacks, "enable_checkpointing": False, "enable_model_summary": False}
+    if fixed := sorted(own.keys() & options.keys()):
+        raise InputError(f"trainer.{fixed[0]} is set by torchinv, and cannot be changed.")
+    return _trainer({"num_sanity_val_steps": 0} | options | parallel_options(options) | own)
+
+
+def device_count(options: Mapping[str, Any]) -> int:
+    chosen = {name: options[name] for name in ("accelerator", "devices") if name in options}
+    return _trainer(chosen | parallel_options({}) | {"logger": False}).num_devices
+
+
+def _trainer(options: Mapping[str, Any]) -> Trainer:
     try:
-        return Trainer(
-            logger=TensorBoardLogger(keeper.folder, name="", version="tensorboard", default_hp_metric=False),
-            callbacks=callbacks,
-            enable_checkpointing=False,
-            enable_model_summary=False,
-            **{"num_sanity_val_steps": 0, **options},
-        )
+        return Trainer(**options)
     except (MisconfigurationException, TypeError, ValueError) as error:
         raise InputError(f"trainer: {error}") from error

@@ -10,10 +10,11 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
-from torchinv.core.errors import DivergenceWarning, InputError
+from torchinv.core.errors import DivergenceWarning, InputError, require_count
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import Filter, InverseFilter
 from torchinv.core.space import Space
+from torchinv.core.tensors import leaves
 from torchinv.learned.particle import DifferentiableInversePF
 from torchinv.learned.sampling import SamplingFilter
 from torchinv.metrics.density import kernel_log_density
@@ -26,6 +27,8 @@ RUNS_PER_COMPONENT = 10
 MAX_KEPT_ENTRIES = 2**27
 # A learned filter takes this many particles at a time, since each passes through layers of a hundred numbers.
 MAX_SAMPLES = 2**17
+# Any other filter takes runs whose beliefs hold this many numbers.
+MAX_BELIEF_ENTRIES = 2**24
 
 
 @dataclass(frozen=True)
@@ -35,11 +38,23 @@ class Scorecard:
     seconds: float | None = None
 
 
-def run_filter(module: Filter, data: Trajectories, seed: int | None = None, **options: Any) -> Estimate:
+def runs_per_chunk(module: Filter, chosen: int | None = None) -> int:
+    """How many runs to filter at once, so that their particles fit in memory however many runs there are."""
+    if chosen is not None:
+        return require_count("data.chunk_runs", chosen)
+    if isinstance(module, SamplingFilter):
+        return max(1, MAX_SAMPLES // module.samples)
+    belief = module.init((1,), Generator(module.zeros().device))
+    return max(1, MAX_BELIEF_ENTRIES // sum(map(Tensor.numel, leaves(belief))))
+
+
+def run_filter(
+    module: Filter, data: Trajectories, seed: int | None = None, chunk_runs: int | None = None, **options: Any
+) -> Estimate:
     """A forward filter observes `data.a`. Callers report diverged runs in their own terms, so there is no warning."""
-    generator, size, pieces = seeded(seed, data), len(data), []
-    if isinstance(module, SamplingFilter) and not module.training:
-        size = max(1, MAX_SAMPLES // module.samples)
+    generator, pieces = seeded(seed, data), []
+    # For a backward pass, all chunks would stay in memory anyway.
+    size = len(data) if module.training and torch.is_grad_enabled() else runs_per_chunk(module, chunk_runs)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DivergenceWarning)
         for runs in (data[start : start + size] for start in range(0, len(data), size)):
@@ -61,6 +76,9 @@ class Scorer:
 
     def __init__(self, space: Space, data_config: Mapping[str, Any]) -> None:
         self.angles = space.angles
+        self.chunk_runs: int | None = data_config.get("chunk_runs")
+        if self.chunk_runs is not None:
+            require_count("data.chunk_runs", self.chunk_runs)
         self.components: Sequence[int] | None = data_config["components"]
         self.groups: Mapping[str, Sequence[int]] = data_config["groups"]
         if not isinstance(self.groups, Mapping):
@@ -73,7 +91,7 @@ class Scorer:
         entries = data.x.numel() * module.particles if isinstance(module, DifferentiableInversePF) else math.inf
         options = {"keep_particles": True} if entries <= MAX_KEPT_ENTRIES else {}
         start = time.perf_counter()
-        estimate = run_filter(module, data, seed, **options)
+        estimate = run_filter(module, data, seed, self.chunk_runs, **options)
         seconds = time.perf_counter() - start
         return replace(self.inverse(estimate, data, module.has_likelihood), seconds=seconds)
 

@@ -21,39 +21,51 @@ from torchinv.training.losses import Loss, error_scale
 from torchinv.training.scoring import Scorer, is_labelled
 from torchinv.training.task import FilterTask
 
+PRETRAIN_FOLDER = "pretrain"
 PRETRAIN_VALIDATIONS = 5
 
 
 class Stage:
-    """One fit, with its own loss, schedule and folder. Building it checks its settings, and writes nothing."""
+    """One fit, with its own loss, schedule and folder. Building it checks its settings, and writes nothing.
+
+    The first stage, which trains the parts on their own, has no `scorer`.
+    """
 
     def __init__(
         self,
         module: Filter,
-        config: Mapping[str, Any],
+        whole: Mapping[str, Any],
         splits: Splits,
         symmetries: Sequence[Symmetry],
         folder: Path,
         scorer: Scorer | None,
     ) -> None:
+        config = whole if scorer else _pretraining(whole)
         loss, data = call(Loss, config["loss"], "loss"), config["data"]
         loss.require_suitable(module)
         _require_labels(loss, splits, config["calibrate"] is not None)
-        self.task = FilterTask(module, loss, scorer, error_scale(splits.train, module.space), config)
+        self.task = FilterTask(module, loss, scorer, error_scale(splits.train, module.space), config, whole)
         window = None if follows_a_system(module) else data["window"]
         sizes = window, data["batch_size"], data["batches_per_epoch"]
-        self.data = RunsDataModule(splits, *sizes, data["labelled_share"], symmetries)
-        self.keeper = Keeper(folder, config["monitor"], loss)
-        self.trainer = build_trainer(config, self.keeper)
+        self.data = RunsDataModule(splits, *sizes, data["labelled_share"], symmetries, (config["seed"], bool(scorer)))
+        self.keeper, self.last = Keeper(folder, config["monitor"], loss), folder / "last.ckpt"
+        # A checkpoint of step 0 comes from a validation before the fit, and has no optimiser.
+        self.resumed_step = read_checkpoint(self.last).step if config["resume"] and self.last.exists() else 0
+        self.trainer = build_trainer(config, self.keeper, self.resumed_step or None)
 
     def fit(self, validate_first: bool = False) -> None:
         """Leaves the filter with the weights of best.ckpt."""
-        if validate_first:
-            self.trainer.validate(self.task, self.data, verbose=False)
-        self.trainer.fit(self.task, self.data)
+        trainer = self.trainer
+        try:
+            if validate_first and not self.resumed_step:
+                trainer.validate(self.task, self.data, verbose=False)
+            trainer.fit(self.task, self.data, ckpt_path=self.last if self.resumed_step else None, weights_only=True)
+        except SystemExit as stop:  # Lightning's answer to Ctrl-C and to SIGTERM, the second with a status of 0
+            raise KeyboardInterrupt from stop
         if self.keeper.best == math.inf:
             raise InputError("Training ended before any validation, so nothing was saved. Check the trainer settings.")
-        self.task.filter.load_state_dict(read_checkpoint(self.keeper.folder / "best.ckpt").weights)
+        weights = read_checkpoint(self.keeper.folder / "best.ckpt").weights if trainer.is_global_zero else {}
+        self.task.filter.load_state_dict(trainer.strategy.broadcast(weights))
 
 
 class Training:
@@ -70,18 +82,21 @@ class Training:
         self.resampler_steps = require_count("pretrain.resampler_steps", config["pretrain"]["resampler_steps"], 0)
         self.last = Stage(module, config, splits, symmetries, folder, scorer)
         if require_count("pretrain.steps", config["pretrain"]["steps"], 0):
-            self.first = Stage(module, _pretraining(config), splits, symmetries, folder / "pretrain", None)
+            self.first = Stage(module, config, splits, symmetries, folder / PRETRAIN_FOLDER, None)
 
     def run(self) -> Trainer:
+        say = self.last.trainer.print
         with cpu_threads(self.config["threads"]):
+            if step := self.last.resumed_step or (self.first and self.first.resumed_step):
+                say(f"Resuming after step {step}.", flush=True)
             for part in self.module.modules():
-                if isinstance(part, Transformer) and self.resampler_steps:
-                    print(f"Pre-training the resampler for {self.resampler_steps} steps.", flush=True)
+                if isinstance(part, Transformer) and self.resampler_steps and not step:
+                    say(f"Pre-training the resampler for {self.resampler_steps} steps.", flush=True)
                     part.pretrain(self.resampler_steps)
-            if self.first:
-                print("Training the parts on their own.", flush=True)
+            if self.first and not self.last.resumed_step:
+                say("Training the parts on their own.", flush=True)
                 self.first.fit()
-                print("Training the whole filter.", flush=True)
+                say("Training the whole filter.", flush=True)
             # The pre-trained filter competes for best.ckpt, so the second stage can only improve on it.
             self.last.fit(validate_first=self.first is not None)
         return self.last.trainer

@@ -23,6 +23,7 @@ from torchinv.systems.trajectories import Trajectories
 from torchinv.training.checkpoint import record
 from torchinv.training.figures import run_figure
 from torchinv.training.losses import Loss
+from torchinv.training.ranks import run_in_shares
 from torchinv.training.scoring import Scorer, run_filter, seeded
 
 WARM_UP_SHARE = 0.03
@@ -43,16 +44,24 @@ class FilterTask(LightningModule):
     scale: Tensor
 
     def __init__(
-        self, module: Filter, loss: Loss, scorer: Scorer | None, scale: Tensor, config: Mapping[str, Any]
+        self,
+        module: Filter,
+        loss: Loss,
+        scorer: Scorer | None,
+        scale: Tensor,
+        config: Mapping[str, Any],
+        recorded: Mapping[str, Any],
     ) -> None:
+        """`config` has this stage's settings, and `recorded` those of the whole training, for its checkpoints."""
         super().__init__()
+        self.recorded = recorded
         self.filter, self.loss, self.scorer, self.config = module, loss, scorer, config
         self.register_buffer("scale", scale)
         self.lr = require_positive("optimizer.lr", config["optimizer"]["lr"])
         model_lr = config["optimizer"].get("model_lr")
         self.model_lr = self.lr if model_lr is None else require_positive("optimizer.model_lr", model_lr)
         self.weight_decay = require_fraction("optimizer.weight_decay", config["optimizer"]["weight_decay"])
-        self.truncate = None if config["truncate"] is None else require_count("truncate", config["truncate"])
+        self.options = {n: require_count(n, config[n]) for n in ("truncate", "recompute") if config[n] is not None}
         self.level = config["calibrate"]
         if self.level is not None and not (
             isinstance(module, LearnedFilter) and 0 < require_fraction("calibrate", self.level) < 1
@@ -84,11 +93,10 @@ class FilterTask(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def training_step(self, batch: Trajectories) -> Tensor:
-        options = {} if self.truncate is None else {"truncate": self.truncate}
-        estimate = run_filter(self.filter, batch, **options) if self.loss.needs_estimate else None
+        estimate = run_filter(self.filter, batch, **self.options) if self.loss.needs_estimate else None
         losses = self._log_losses("train", estimate, batch, None)
         if estimate is not None and estimate.ess is not None:
-            self.log("train/ess", estimate.ess[batch.active].mean())
+            self.log("train/ess", estimate.ess[batch.active].mean(), sync_dist=True)
         if not losses["loss"].requires_grad:
             raise InputError(f"The loss does not depend on any parameter of {type(self.filter).__name__}.")
         return losses["loss"]
@@ -105,35 +113,40 @@ class FilterTask(LightningModule):
         if calibrated:
             calibrated.stretch.fill_(1.0)  # so that the charts show what the training itself achieves
         # The same random numbers each time, so that epochs differ only by their weights.
-        seed = self.config["seed"]
-        estimate = run_filter(self.filter, batch, seed) if self.scorer or self.loss.needs_estimate else None
+        seed, estimate = self.config["seed"], None
+        if self.scorer or self.loss.needs_estimate:
+            estimate = run_in_shares(self.filter, batch, seed, self.trainer, self.config["data"]["chunk_runs"])
         self._log_losses("val", estimate, batch, seed)
+        logging: dict[str, Any] = {"batch_size": len(batch), "sync_dist": True}
         for name, value in learned_values(self.filter).items():
             names = [f"learned/{name}" + f"/{index}" * bool(value.ndim) for index in range(value.numel())]
-            self.log_dict(dict(zip(names[:MAX_CHARTS], value.flatten(), strict=False)), batch_size=len(batch))
+            self.log_dict(dict(zip(names[:MAX_CHARTS], value.flatten(), strict=False)), **logging)
         if estimate is None or self.scorer is None:
             return
         for name, score in tracked(self.scorer.inverse(estimate, batch, self.filter.has_likelihood).scores).items():
-            self.log(f"val/{name}", score, batch_size=len(batch))
-        if isinstance(self.logger, TensorBoardLogger) and isinstance(self.filter, InverseFilter):
+            self.log(f"val/{name}", score, **logging)
+        has_figure = isinstance(self.filter, InverseFilter) and self.trainer.is_global_zero
+        if has_figure and isinstance(self.logger, TensorBoardLogger):
             names = self.config["data"]["columns"]["x"] or [f"x{index}" for index in range(batch.x.shape[-1])]
-            self.logger.experiment.add_figure("val/run", run_figure(estimate, batch, names), self.global_step)
+            step = max(self.global_step - 1, 0)  # as Lightning numbers the scalars
+            self.logger.experiment.add_figure("val/run", run_figure(estimate, batch, names), step)
         if calibrated:
             calibrated.calibrate(estimate, batch, self.level)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint.update(record(self.config))
+        checkpoint.update(record(self.recorded))
 
     def _log_losses(
         self, stage: str, estimate: Estimate | None, batch: Trajectories, seed: int | None
     ) -> dict[str, Tensor]:
         module = self.filter
         losses: dict[str, Tensor] = self.loss(
-            estimate, batch, module.space, self.scale, module, seeded(seed, batch), self.truncate
+            estimate, batch, module.space, self.scale, module, seeded(seed, batch), self.options.get("truncate")
         )
         self._require_finite("training loss" if stage == "train" else "validation loss", losses["loss"])
         for name, value in losses.items():
-            self.log(f"{stage}/{name}", value, batch_size=len(batch), prog_bar=(stage, name) == ("train", "loss"))
+            is_shown = (stage, name) == ("train", "loss")
+            self.log(f"{stage}/{name}", value, batch_size=len(batch), prog_bar=is_shown, sync_dist=True)
         return losses
 
     def _require_finite(self, name: str, value: Tensor) -> None:

@@ -1,0 +1,57 @@
+"""Turns errors and warnings into short messages."""
+
+import re
+import signal
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from hydra.errors import HydraException, MissingConfigException
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+from torchinv.core.errors import DivergenceError, InputError
+
+USER_ERRORS = (InputError, DivergenceError, OSError, MemoryError)
+CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
+
+
+@contextmanager
+def short_errors(command: str) -> Iterator[None]:
+    try:
+        yield
+    except (*USER_ERRORS, *CONFIG_ERRORS, RuntimeError) as error:
+        if type(error) is RuntimeError and _is_out_of_memory(error):
+            error = MemoryError()
+        if not isinstance(error, USER_ERRORS + CONFIG_ERRORS):
+            raise
+        sys.exit(f"error: {_describe(error, command)}")
+    except KeyboardInterrupt:
+        advice = " To go on, repeat the command with resume=true and the same output_dir." if command == "train" else ""
+        print(f"\nInterrupted.{advice}", file=sys.stderr)
+        sys.exit(128 + signal.SIGINT)
+
+
+@contextmanager
+def short_warnings() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        yield
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    return re.search("can't allocate memory|not enough memory|size calculation overflowed", str(error)) is not None
+
+
+def _describe(error: BaseException, command: str) -> str:
+    if isinstance(error, MemoryError):
+        return "Out of memory. Use fewer runs or particles, data.chunk_runs= or, in training, recompute=."
+    if isinstance(error, MissingConfigException) and error.missing_cfg_file and error.options:
+        group, _, choice = error.missing_cfg_file.rpartition("/")
+        return f"unknown choice {group}={choice}. Choose from: {', '.join(error.options)}."
+    if isinstance(error, HydraException | OmegaConfBaseException):
+        first_line = str(error).strip().partition("\n")[0] or str(error.__cause__).partition("\n")[0]
+        first_line = re.sub(r"^Could not override ('[\w.]+')\.$", r"There is no setting \1.", first_line)
+        return f"{first_line} (torchinv {command} --cfg job lists the settings.)"
+    return " ".join(str(error).split()) if isinstance(error, YAMLError) else str(error)

@@ -1,0 +1,62 @@
+"""Matches `torchinv train resume=true` with the run that it continues."""
+
+from collections.abc import Iterator, Mapping
+from copy import deepcopy
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torchinv.cli.settings import Settings, filled
+from torchinv.core.errors import InputError
+from torchinv.training.building import locate, targets
+from torchinv.training.checkpoint import read_checkpoint
+from torchinv.training.stages import PRETRAIN_FOLDER
+
+# They do not change what is being learned.
+FREE_KEYS = {"output_dir", "overwrite", "resume", "trust", "trainer", "threads", "recompute", "baselines"}
+
+
+def earlier_config(settings: Settings) -> dict[str, Any] | None:
+    """The config of the run to resume. None if there is none, or if it has saved nothing yet."""
+    if not settings.flag("resume"):
+        return None
+    folder = settings.path("output_dir")
+    saved = [stage / name for stage in (folder, folder / PRETRAIN_FOLDER) for name in ("last.ckpt", "best.ckpt")]
+    found = next(filter(Path.exists, saved), None)
+    if found == saved[1] and (folder / "metrics.json").exists():
+        raise InputError(f"Cannot resume: {folder} has a finished training, but no last.ckpt.")
+    return None if found is None else read_checkpoint(found).config
+
+
+def adopted(settings: Settings, earlier: dict[str, Any]) -> Settings:
+    """A command that says no more than which run to resume gets that run's settings."""
+    if not {key.partition(".")[0] for key in settings.typed} <= FREE_KEYS:
+        return settings
+    config = filled(deepcopy(earlier), settings.config)
+    for key in [*settings.typed, "output_dir", "overwrite", "resume", "trust"]:
+        section, _, option = key.partition(".")
+        if not option:
+            config[section] = settings[section]
+        elif option in settings[section]:
+            config[section][option] = settings[section][option]
+    for name in set(targets(config)) - set(targets(settings.config)):
+        locate(name, settings.flag("trust"))
+    return replace(settings, config=config)
+
+
+def require_same(settings: Settings, earlier: Mapping[str, Any]) -> None:
+    fixed = {key: value for key, value in earlier.items() if key not in FREE_KEYS}
+    for key, before, now in _differences(fixed, settings.config):
+        raise InputError(
+            f"Cannot resume: the run in {settings.path('output_dir')} has {key}={before!r:.60}, and this command "
+            f"has {now!r:.60}. Repeat its settings, or give only resume=true and output_dir=."
+        )
+
+
+def _differences(before: Mapping[str, Any], now: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any, Any]]:
+    """A setting that only `now` has may come from a later release."""
+    for key, value in before.items():
+        if isinstance(value, Mapping) and value and isinstance(now.get(key), Mapping):
+            yield from _differences(value, now[key], f"{prefix}{key}.")
+        elif value != now.get(key):
+            yield f"{prefix}{key}", value, now.get(key)

@@ -1,0 +1,140 @@
+"""Turns a time column into seconds. They are decimals, because a float drops the last digits of a Unix time."""
+
+import re
+import statistics
+import warnings
+from datetime import UTC, date, datetime, timedelta
+from decimal import Decimal
+from functools import lru_cache
+from itertools import pairwise
+
+from torchinv.data.table import MISSING, ROS_TIME, Table, as_number, normalised
+
+UNITS = {"s": Decimal(1), "ms": Decimal("1e-3"), "us": Decimal("1e-6"), "ns": Decimal("1e-9")}
+LATEST_UNIX_SECOND = 10**11  # in the year 5138. In milliseconds, it is in 1973.
+MIN_ROS_GAP = 10**4  # As seconds it would be hours, so such gaps are nanoseconds.
+DATE_FORMATS = (
+    *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y%m%d", "%d.%m.%Y", "%d.%m.%y"),
+    *("%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d/%m/%y", "%m/%d/%y", "%y/%m/%d"),
+    *("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y", "%b %d, %Y", "%B %d, %Y", "%b %d %Y", "%a, %d %b %Y"),
+    "",  # a time of day alone
+)
+STAMP = re.compile(
+    r"(?P<day>.*?)(?:(?:^|[\s,T_]+)(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d(?:[.,]\d+)?))?"
+    r"\s*(?P<half>[AP]M)?\s*(?P<zone>Z|UTC|GMT|(?P<sign>[+-])(?P<hours>\d\d)(?::?(?P<minutes>\d\d))?)?)?",
+    re.IGNORECASE | re.DOTALL,
+)
+MAX_STAMP_LENGTH = 80
+
+
+def clock_for(first: Table, column: str, unit: str | None, date_format: str | None) -> "Counter | Calendar":
+    """The reader of a file's time column, given its first rows."""
+    cell = first.text(column)[0]
+    is_number = as_number(cell.replace(",", ".").replace("\N{MINUS SIGN}", "-")) is not None
+    if is_number and not (date_format and _spelled_out(cell, date_format)):
+        return Counter(column, UNITS[unit or _likely_unit(first, column)])
+    return Calendar(first, column, date_format)
+
+
+class Counter:
+    def __init__(self, column: str, unit: Decimal = UNITS["s"]) -> None:
+        self.column, self.unit = column, unit
+
+    def text(self, table: Table) -> list[str]:
+        return table.numerals(self.column)
+
+    def seconds(self, table: Table) -> list[Decimal]:
+        table.numbers(self.column, may_be_missing=False)
+        return [Decimal(cell) * self.unit for cell in self.text(table)]
+
+
+def _likely_unit(table: Table, column: str) -> str:
+    values = sorted(set(Counter(column).seconds(table)))
+    gaps = [later - earlier for earlier, later in pairwise(values)]
+    unit = next((name for name, size in UNITS.items() if abs(values[-1]) * size < LATEST_UNIX_SECOND), "ns")
+    if normalised(table.source.title(column)) == ROS_TIME and gaps and statistics.median(gaps) >= MIN_ROS_GAP:
+        return "ns"
+    if unit in ("ms", "us"):  # or nanoseconds since a machine started
+        problem = f"{table.text(column)[0]} is read as Unix time in {unit}. Set data.time_unit to s, ms, us or ns."
+        warnings.warn(str(table.error(0, column, problem)), stacklevel=2)
+    return unit
+
+
+class Calendar:
+    """Reads dates in the one format that fits the whole column."""
+
+    def __init__(self, first: Table, column: str, date_format: str | None) -> None:
+        self.column, self.given = column, date_format
+        self.has_zone = _parts(first.text(column)[0])["zone"] is not None
+        self.formats = [re.split(r"[\s,T_]*%[HI]", date_format)[0]] if date_format else list(DATE_FORMATS)
+        if not date_format:
+            self._narrow(first)
+        if len(self.formats) > 1:
+            self._settle(first)
+
+    def text(self, table: Table) -> list[str]:
+        return table.text(self.column)
+
+    def seconds(self, table: Table) -> list[Decimal]:
+        return [self._seconds(table, row, cell) for row, cell in enumerate(self.text(table))]
+
+    def _narrow(self, table: Table) -> None:
+        for row, cell in enumerate(self.text(table)):
+            day = _parts(cell)["day"]
+            self.formats = [form for form in self.formats if cell and _day(day, form)]
+            if not self.formats:
+                raise table.error(row, self.column, self._problem(cell))
+
+    def _settle(self, first: Table) -> None:
+        """A later date, such as the 13th, may tell the day from the month."""
+        for table in first.source.tables([self.column]):
+            self._narrow(table)
+            if len(self.formats) == 1:
+                return
+        for table in first.source.tables([self.column]):
+            for row, cell in enumerate(self.text(table)):
+                if len({_day(_parts(cell)["day"], form) for form in self.formats}) > 1:
+                    options = " or ".join(f"data.date_format={form}" for form in self.formats)
+                    raise table.error(row, self.column, f"the date '{cell}' is ambiguous. Set {options}")
+
+    def _seconds(self, table: Table, row: int, cell: str) -> Decimal:
+        parts = _parts(cell)
+        day, hour = _day(parts["day"], self.formats[0]), int(parts["hour"] or 0)
+        if not cell or day is None or hour > (12 if parts["half"] else 23):
+            if self.given and (moment := _spelled_out(cell, self.given)):
+                return UNITS["us"] * ((moment - datetime.fromtimestamp(0, UTC)) // timedelta(microseconds=1))
+            raise table.error(row, self.column, self._problem(cell))
+        if (parts["zone"] is not None) != self.has_zone:
+            raise table.error(row, self.column, f"'{cell}' is ambiguous, since only some rows have a time zone.")
+        if parts["half"]:
+            hour = hour % 12 + 12 * (parts["half"].upper() == "PM")
+        ahead = (60 * int(parts["hours"] or 0) + int(parts["minutes"] or 0)) * (-1 if parts["sign"] == "-" else 1)
+        minutes = 60 * (24 * (day - date(1970, 1, 1)).days + hour) + int(parts["minute"] or 0) - ahead
+        return 60 * minutes + Decimal((parts["second"] or "0").replace(",", "."))
+
+    def _problem(self, cell: str) -> str:
+        if cell.casefold() in MISSING:
+            return "the value is missing. Only actions, measurements and labels may be."
+        if self.given:
+            return f"'{cell:.40}' does not match data.date_format={self.given}"
+        return f"'{cell:.40}' is not a number, or a date in the column's format. Give that in data.date_format."
+
+
+def _parts(cell: str) -> re.Match[str]:
+    match = STAMP.fullmatch(cell[:MAX_STAMP_LENGTH])
+    assert match  # at worst, all of it is taken for the day
+    return match
+
+
+@lru_cache(maxsize=1024)
+def _day(text: str, form: str) -> date | None:
+    moment = _spelled_out(text, form)
+    return moment and moment.date()
+
+
+def _spelled_out(text: str, form: str) -> datetime | None:
+    try:
+        moment = datetime.strptime(text, form)
+    except (ValueError, re.error):
+        return None
+    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)

@@ -1,0 +1,79 @@
+"""Keeps a log and its estimates in temporary files, so that runs can be filtered together in any row order."""
+
+import pickle
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import IO
+
+import numpy as np
+
+from torchinv.data.logs import as_runs, median_gap
+from torchinv.data.reader import LogReader, Rows
+from torchinv.systems.trajectories import Trajectories
+
+KEPT_GAPS = 2**17
+
+
+class DiskMatrix:
+    """Rows of numbers in a file. A memory map would leave every page that it touched in the process's memory."""
+
+    def __init__(self, file: IO[bytes], width: int, dtype: type | str) -> None:
+        self.file, self.width, self.dtype = file, width, np.dtype(dtype)
+
+    def __setitem__(self, positions: np.ndarray, values: np.ndarray) -> None:
+        for rows in self._stretches(positions):
+            self.file.write(values[rows].astype(self.dtype).tobytes())
+
+    def __getitem__(self, positions: np.ndarray) -> np.ndarray:
+        values = np.empty((len(positions), self.width), self.dtype)
+        for rows in self._stretches(positions):
+            content = self.file.read(len(rows) * self.width * self.dtype.itemsize)
+            values[rows] = np.frombuffer(content, self.dtype).reshape(len(rows), -1)
+        return values
+
+    def _stretches(self, positions: np.ndarray) -> Iterator[np.ndarray]:
+        """Groups of indices whose positions follow each other, with the file at the first of them."""
+        order = positions.argsort()
+        breaks = np.flatnonzero(np.diff(positions[order]) != 1) + 1
+        for start, end in pairwise([0, *breaks.tolist(), len(order)]):
+            self.file.seek(int(positions[order[start]]) * self.width * self.dtype.itemsize)
+            yield order[start:end]
+
+
+class Spool:
+    """Making one reads and checks the whole log. On disk, each run's rows follow each other."""
+
+    def __init__(self, reader: LogReader, in_order: IO[bytes], by_run: IO[bytes]) -> None:
+        self.widths, self._in_order, self._blocks = reader.widths, in_order, 0
+        self.gaps, self.has_actions = np.empty(0), False  # the first gaps, which stand for all
+        actions = slice(self.widths["x"], self.widths["x"] + self.widths["a"])
+        for rows in reader.blocks():
+            pickle.dump(rows, in_order)
+            self._blocks += 1
+            self.has_actions |= not np.isnan(rows.values[:, actions]).all()
+            if reader.time and len(self.gaps) < KEPT_GAPS:
+                self.gaps = np.concatenate([self.gaps, rows.values[rows.steps > 0, -1]])
+        self.median_gap, self.lengths = median_gap(self.gaps), np.array(reader.lengths)
+        self._starts = self.lengths.cumsum() - self.lengths
+        self._values = DiskMatrix(by_run, sum(self.widths.values()), np.float64)
+        for rows, positions in self.blocks():
+            self._values[positions] = rows.values
+
+    def blocks(self) -> Iterator[tuple[Rows, np.ndarray]]:
+        """The log's rows in its own order, and their positions on disk."""
+        self._in_order.seek(0)
+        for _ in range(self._blocks):
+            rows = pickle.load(self._in_order)  # our own file, which has no name
+            yield rows, self._starts[rows.runs] + rows.steps
+
+    def piece(
+        self, runs: np.ndarray, start: int, steps: int, first_dt: float | None
+    ) -> tuple[Trajectories, np.ndarray]:
+        """Up to `steps` rows of these runs from row `start`, and the positions of those that are not padding."""
+        lengths = np.minimum(self.lengths[runs] - start, steps)
+        offsets = np.arange(lengths.max())
+        active = offsets < lengths[:, None]
+        positions = (self._starts[runs, None] + start + offsets)[active]
+        values = np.full((*active.shape, self._values.width), np.nan)
+        values[active] = self._values[positions]
+        return as_runs(values, lengths, self.widths, self.median_gap and (first_dt or self.median_gap)), positions
