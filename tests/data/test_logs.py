@@ -61,9 +61,8 @@ def blocks(request, monkeypatch):
 WAYS = {
     "clean": CLEAN,
     **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
-    **{
-        name: CLEAN.replace("\n", f",{note}\n").encode(name) for name, note in {"cp1252": "°C", "cp932": "高度"}.items()
-    },
+    "cp1252": CLEAN.replace("\n", ",°C\n").encode("cp1252"),
+    "cp932": CLEAN.replace("\n", ",高度\n").encode("cp932"),
     "CRLF": CLEAN.replace("\n", "\r\n"),
     "CR": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -182,10 +181,11 @@ def test_typed_times(tmp_path, t):
 def test_a_guessed_unit_or_code_page_is_pointed_out(tmp_path):
     with pytest.warns(UserWarning, match="line 2, column 't'.*Unix time in ms.*data.time_unit"):
         assert gaps(tmp_path, [1772424693000, 1772424693020]) == [0.02]
-    path = saved(tmp_path, "run,x0,a0\nполёт,1,2\n".encode("cp1251"))
+    name = "полёт"
+    path = saved(tmp_path, f"run,x0,a0\n{name},1,2\n".encode("cp1251"))
     with pytest.warns(UserWarning, match="line 2, column 'run'.*cp1252.*data.encoding"):
         read(path)
-    assert read(path, encoding="cp1251")[1] == ["полёт"]
+    assert read(path, encoding="cp1251")[1] == [name]
     with pytest.raises(ti.InputError, match=r"not utf-8 text.*data\.encoding"):
         read(path, encoding="utf-8")
 

@@ -16,6 +16,8 @@ from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from rich.console import Console
+
 from torchinv.cli.messages import USER_ERRORS, short_warnings
 from torchinv.cli.settings import Settings
 from torchinv.core.errors import InputError
@@ -32,9 +34,10 @@ def train_in_processes(settings: Settings, count: int) -> None:
         port = probe.getsockname()[1]
     shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port, "WORLD_SIZE": count, "TORCHINV_RANKS": count}
     shared |= {"NODE_RANK": 0, "PYTHONPATH": os.pathsep.join(sys.path)}
-    defaults = {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
+    defaults = {"TORCH_CPP_LOG_LEVEL": "ERROR"} | ({"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {})
     with TemporaryDirectory() as name, ExitStack() as stack:
         folder, processes = Path(name), []
+        stack.callback(Console().show_cursor)  # which a killed progress bar leaves hidden
         (folder / "settings").write_bytes(pickle.dumps(settings))
         for rank in range(count):
             own = {key: str(value) for key, value in (shared | {"RANK": rank, "LOCAL_RANK": rank}).items()}

@@ -1,10 +1,10 @@
 """The dithered EKF (thesis section 3.3.2)."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 from torch import Generator, Tensor
+from torch.compiler import is_compiling
 
 from torchinv.core.errors import InputError, require_count, require_positive
 from torchinv.core.linalg import diagonal
@@ -73,6 +73,7 @@ class DEKF(EKF):
         self.to(system.zeros())
 
     def _sensor_transform(self, at: Step) -> Transform:
-        if at.k > self.until:
+        if not is_compiling() and at.k > self.until:
             return self.transform
-        return _Dithered(math.exp(-at.k / self.decay) * self.offsets, self.weights)
+        k = self.offsets.new_full((), at.k)  # a tensor, so that one graph serves every step
+        return _Dithered((-k / self.decay).exp() * (k <= self.until) * self.offsets, self.weights)

@@ -25,6 +25,7 @@ from torchinv.core.linalg import (
     sandwich,
     whitener,
 )
+from torchinv.core.shortcuts import surely
 from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.core.tensors import select, tree_map
@@ -93,7 +94,7 @@ class UnknownInputEKF(KalmanTypeFilter):
         process_cov = self.system.dynamics.noise_cov(model.state, self._with_input(belief.mean, at))
         predicted = belief._replace(mean=torch.cat([model.state, belief.mean[..., dim:]], -1))
         result, gain, undetermined = self._fit_input(predicted, model, process_cov, y)
-        if undetermined.any():
+        if not surely(~undetermined):
             walked = self._walk_input(predicted, model, process_cov, y)
             result, gain = select(undetermined, walked.belief, result), select(undetermined, walked.gain, gain)
 

@@ -27,8 +27,10 @@ class Barycentres(torch.autograd.Function):
     """For points (runs, N, d) and log-weights (runs, N): each column's barycentre, and its largest source."""
 
     @staticmethod
-    def forward(points: Tensor, log_weights: Tensor, *settings: Any) -> tuple[Tensor, Tensor, Tensor]:
-        solved: tuple[Tensor, Tensor, Tensor] = _solve(points, log_weights, *settings)
+    def forward(
+        points: Tensor, log_weights: Tensor, epsilon: float, tolerance: float, max_iterations: int
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        solved: tuple[Tensor, Tensor, Tensor] = _solve(points, log_weights, epsilon, tolerance, max_iterations)
         return solved
 
     @staticmethod

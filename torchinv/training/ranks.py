@@ -37,7 +37,7 @@ def parallel_options(options: Mapping[str, Any]) -> dict[str, Any]:
     added: dict[str, Any] = {"use_distributed_sampler": False}
     if chosen == "auto" or chosen.startswith("ddp"):
         # A stage's loss may leave whole parts of the filter out.
-        added["strategy"] = DDPStrategy(find_unused_parameters=True, broadcast_buffers=False)
+        added["strategy"] = DDPStrategy(find_unused_parameters=True, forward_sync_buffers=False)
     return added | ({"plugins": [LightningEnvironment()]} if "TORCHINV_RANKS" in os.environ else {})
 
 
