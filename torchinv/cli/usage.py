@@ -26,6 +26,8 @@ Train a learned filter (dpf, denkf, gru) or fit a known model, then score it on 
   torchinv train system=linear3 forward=kf inverse=ikf loss=action 'learn={sensor_noise:10}'
 
   output_dir=DIR         gets best.ckpt, last.ckpt, metrics.json, config.yaml and tensorboard/
+  resume=true            go on from the last.ckpt in output_dir, after Ctrl-C or a crash
+  trust=true             let that checkpoint name classes outside torchinv
   data.path=PATH         train on a log or a folder of logs, not on simulated runs
   data.window=N          rows in a training window
   trainer.max_epochs=N   an epoch is data.batches_per_epoch batches
@@ -34,7 +36,9 @@ Train a learned filter (dpf, denkf, gru) or fit a known model, then score it on 
   learn=[NAMES]          numbers of a known model to fit; with inverse=none, those of the forward filter
   calibrate=0.9          rescale std, so that such intervals hold on the validation runs
   truncate=N             cut gradients through time after every N steps
-  threads=N              CPU threads while fitting; 1 by default, which suits small networks""",
+  threads=N              CPU threads while fitting; 1 by default, which suits small networks
+  recompute=N            save memory: keep a belief every N steps, and redo the others for the gradient
+  trainer=ddp            train in trainer.devices processes; data.batch_size is per process""",
     "evaluate": """\
 Score inverse filters against attackers, all on the same runs.
 
@@ -49,6 +53,7 @@ Score inverse filters against attackers, all on the same runs.
   data.test_runs=N       number of simulated runs
   data.components=[..]   score only these components of the state
   bounds=false           skip the Cramer-Rao bounds
+  compile=true           compile each defender's step, which pays on large batches
   trust=true             allow a checkpoint that names classes outside torchinv""",
     "simulate": """\
 Simulate a system and an attacker, and write the columns run, k, x0.., a0.., xhat0.., y0..
@@ -56,25 +61,36 @@ Simulate a system and an attacker, and write the columns run, k, x0.., a0.., xha
   torchinv simulate system=growth forward=enkf output=runs.csv
   torchinv simulate system=van_der_pol forward=ekf runs=20 steps=200 output=runs.csv
 
-  output=FILE            the CSV file to write
+  output=FILE            the CSV or TSV file to write
   runs=N  steps=N        by default 100 runs, as long as the system's horizon""",
     "predict": """\
 Write run, k, mean0.., std0.. for each row of a log, in the log's order. No labels are needed.
+The log streams through temporary files in TMPDIR, so it need not fit in memory.
 
   torchinv predict checkpoint=DIR/best.ckpt input=FILE_OR_FOLDER output=estimates.csv
   torchinv predict system=linear3 inverse=ikf input=FILE output=estimates.csv
 
   input=PATH             a log, or a folder of logs
-  output=FILE            the CSV file to write
+  output=FILE            the CSV or TSV file to write
   checkpoint=FILE        a trained filter, which remembers its column names
-  data.columns.x=[..]    other column names; likewise a, u, run, step and time
   trust=true             allow a checkpoint that names classes outside torchinv""",
 }
+
+LOGS = """\
+Logs are CSV, TSV, NPZ or Parquet files:
+  data.columns.x=[..]    other column names; likewise a, u, xhat, y, run, step and time
+  data.time_unit=ms      s, ms, us or ns; by default seconds, or the unit that fits a Unix time
+  data.date_format=FMT   such as %d/%m/%Y, for dates that are ambiguous
+  data.encoding=NAME     such as cp1251; by default UTF-8, and failing that cp1252"""
+
+CHUNKS = "  data.chunk_runs=N      save memory: score or predict at most N runs at once"
 
 SHARED = """\
   seed=N                 seed of all randomness
   dtype=float64          precision; float32 by default
   overwrite=true         replace earlier results
+  -m key=a,b             sweep: a job for each value; in parallel with hydra/launcher=joblib,
+                         or on Slurm with hydra/launcher=submitit_slurm
   --cfg job              print every setting and stop; change any of them with key.subkey=value
   --config-dir DIR       add your own config files"""
 
@@ -100,7 +116,8 @@ GROUPS_SHOWN = {
 
 
 def command_help(command: str, configs: Path) -> str:
-    lines = [f"usage: torchinv {command} [key=value ...]", "", COMMANDS[command], SHARED, "", "Choices:"]
+    options = [SHARED] if command == "simulate" else [CHUNKS, SHARED, "", LOGS]
+    lines = [f"usage: torchinv {command} [key=value ...]", "", COMMANDS[command], *options, "", "Choices:"]
     for group in GROUPS_SHOWN[command]:
         choices = ", ".join(sorted(file.stem for file in (configs / group).glob("*.yaml")))
         lines += [
