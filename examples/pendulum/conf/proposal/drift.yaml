@@ -1,0 +1,3 @@
+_target_: my_model.Drift
+_partial_: true
+width: 32

@@ -1,0 +1,3 @@
+_target_: my_model.make_system
+gravity: 9.8
+sensor_noise: 0.1
