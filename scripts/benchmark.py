@@ -1,48 +1,74 @@
 #!/usr/bin/env python
-"""Measures how the time and the memory of an RKHS filter's step change over a long run."""
+"""Times torchinv beside its peers, and prints a table per case. docs/benchmarks.md has the method."""
 
 import argparse
-import resource
-import statistics
-import sys
-import time
+import json
+import os
+import platform
+import tempfile
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
+from functools import partial
+from importlib.metadata import distributions
+from pathlib import Path
 
 import torch
 
-import torchinv as ti
+from benchmarks import gradients, inverse, kalman, scaling
+from benchmarks.measuring import Result
+from torchinv.data.writing import atomic
+
+PACKAGES = {"torchinv", "torch", "numpy", "pydpf", "pot", "filterpy", "dynamax", "jax", "torch-kf"}
 
 
-def peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+def cases(steps: int) -> dict[str, Callable[[int], Iterator[Result]]]:
+    measures = [gradients.transport, gradients.soft, inverse.inverse, kalman.nonlinear, kalman.linear, kalman.online]
+    measures += [scaling.scaling, scaling.streaming]
+    return {measure.__name__: measure for measure in measures} | {"rkhs": partial(scaling.rkhs, steps=steps)}
 
 
-@torch.no_grad()
-def measure(module: ti.ForwardFilter, y: torch.Tensor) -> str:
-    belief, seconds, tenth, memory = module.init(), [], len(y) // 10, []
-    for k, row in enumerate(y, start=1):
-        start = time.perf_counter()
-        belief = module.step(belief, row, ti.Step(k))
-        seconds.append(time.perf_counter() - start)
-        memory += [peak_megabytes()] * (k in (tenth, len(y)))
-    first, last = (1000 * statistics.median(part) for part in (seconds[:tenth], seconds[-tenth:]))
-    return f"| `{type(module).__name__}` | {first:.1f} | {last:.1f} | {memory[1] - memory[0]:.1f} |"
+def machine() -> dict[str, object]:
+    versions = {package.name.lower().replace("_", "-"): package.version for package in distributions()}
+    return {
+        "platform": platform.platform(),
+        "python": platform.python_version(),
+        "threads": torch.get_num_threads(),
+        "versions": {name: versions[name] for name in sorted(PACKAGES & versions.keys())},
+    }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=10_000)
-    steps = parser.parse_args().steps
-    if steps < 10:
-        parser.error("--steps must be at least 10")
-    torch.set_num_threads(1)
-    torch.manual_seed(0)
-    system = ti.System(lambda x: -2 * x.sin(), [[1.0]], process_noise=0.1, sensor_noise=0.2, prior=ti.Gaussian([0], 1))
-    y = ti.simulate(system, ti.EnKF(system, 3), 1, steps, seed=0).y
-    assert y is not None
-    print("| Filter | ms per step, first tenth | Last tenth | Growth of peak memory after the first tenth, MB |")
-    print("| --- | --- | --- | --- |")
-    for make in (ti.RKHSEKF, ti.RKHSUKF, ti.RKHSEnKF):
-        print(measure(make(system), y[0]), flush=True)
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join(cases(0))}; by default, all whose peers are here")
+    parser.add_argument("--repeats", type=int, default=9, help="timed rounds; slow cases take a third (default: 9)")
+    parser.add_argument("--steps", type=int, default=10_000, help="of the rkhs case (default: 10,000)")
+    parser.add_argument("--json", type=Path, help="also write the results to this file")
+    arguments = parser.parse_args()
+    known = cases(arguments.steps)
+    if unknown := set(arguments.cases) - known.keys():
+        parser.error(f"no such case: {', '.join(sorted(unknown))}. Choose from {', '.join(known)}.")
+    if arguments.steps < 10 or arguments.repeats < 2:
+        parser.error("--steps must be at least 10, and --repeats at least 2")
+    if arguments.json and (arguments.json.is_dir() or not arguments.json.parent.is_dir()):
+        parser.error(f"--json must name a file in a folder that exists, got {arguments.json}")
+
+    results = []
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache  # so that compile times are those of a first use
+        for name in arguments.cases or known:
+            torch.manual_seed(0)
+            try:
+                for result in known[name](arguments.repeats):
+                    print(result.table(), end="\n\n", flush=True)
+                    results.append({"case": name} | asdict(result))
+            except ModuleNotFoundError as error:
+                problem = f"{name} needs {error.name}. docs/benchmarks.md says how to install the peers."
+                if arguments.cases:
+                    raise SystemExit(f"error: {problem}") from error
+                print(f"Skipped: {problem}\n")
+            if arguments.json:
+                with atomic(arguments.json) as file:
+                    file.write_text(json.dumps({"machine": machine(), "results": results}, indent=1) + "\n")
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from torch import nn
 
 import torchinv as ti
 from helpers import assert_close, seeded
+from torchinv.core.piecewise import Piecewise
 from torchinv.resampling import OptimalTransport, Regularised, Soft, Systematic
 
 RUNS, STEPS = 3, 6
@@ -193,6 +194,33 @@ def test_stepping_equals_the_whole_sequence(case):
         belief = case.filter.step(belief, *(s[:, j] for s in case.sequences(data)), at)
         assert_close(case.filter.estimate(belief).mean, whole.mean[:, j])
     assert_close(case.filter.estimate(belief).log_likelihood, whole.log_likelihood)
+
+
+def test_covariances_can_be_skipped(case):
+    full, lean = case.run(), case.run(keep_cov=False)
+    assert lean.cov is None
+    assert torch.equal(lean.mean, full.mean)
+    assert torch.equal(lean.log_likelihood, full.log_likelihood)
+
+
+def test_recomputing_changes_no_gradient(case):
+    def gradients(**options):
+        out = case.run(**options)
+        loss = out.mean.square().sum() + out.log_likelihood.sum()
+        return torch.autograd.grad(loss, list(case.filter.parameters()), materialize_grads=True)
+
+    for recomputed, stored in zip(gradients(recompute=4), gradients(), strict=True):
+        assert_close(recomputed, stored)
+
+
+@pytest.mark.parametrize("case", [name for name in FILTERS if "Inverse" in name], indirect=True)
+def test_pieces_equal_the_whole_sequence(case):
+    data, filtered = case.data, Piecewise(case.filter, RUNS, seeded())
+    pieces = [
+        filtered(data.x[:, rows], data.a[:, rows], data.u[:, rows], data.dt[:, rows], None)
+        for rows in (slice(2), slice(2, None))
+    ]
+    assert_close(torch.cat([piece.mean for piece in pieces], 1), case.run().mean)
 
 
 def test_one_unbatched_track_equals_a_batch_of_one(case):

@@ -3,10 +3,9 @@
 import ctypes
 import gc
 import re
-import statistics
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from typing import Any
 import numpy as np
 
 Job = Callable[[], Any]
+TIME_UNITS = [(1.0, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns")]
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,11 @@ class Timing:
     upper_quartile: float
     peak_megabytes: float | None
 
+    @classmethod
+    def of(cls, times: Sequence[float], peak_megabytes: float | None) -> "Timing":
+        lower, median, upper = map(float, np.quantile(times, [0.25, 0.5, 0.75]))
+        return cls(median, lower, upper, peak_megabytes)
+
 
 @dataclass
 class Result:
@@ -33,6 +38,24 @@ class Result:
     timings: dict[str, Timing]  # the first is the one that the others are compared with
     differences: dict[str, float] = field(default_factory=dict)  # between answers, as `difference` measures them
     compile_seconds: dict[str, float] = field(default_factory=dict)
+
+    def table(self) -> str:
+        first = next(iter(self.timings.values())).median
+        scale, unit = next((pair for pair in TIME_UNITS if first >= pair[0]), TIME_UNITS[-1])
+        lines = [f"| {self.title} | {unit} per {self.unit} | Quartiles | Ratio | Peak MB |", "| --- " * 5 + "|"]
+        for name, timing in self.timings.items():
+            times = timing.median, timing.lower_quartile, timing.upper_quartile
+            median, lower, upper, ratio = map(_rounded, (*(value / scale for value in times), timing.median / first))
+            memory = "" if timing.peak_megabytes is None else f"{timing.peak_megabytes:,.0f}"
+            lines.append(f"| {name} | {median} | {lower} to {upper} | {ratio} | {memory} |")
+        for label, values in (("Differences", self.differences), ("Seconds to compile", self.compile_seconds)):
+            if values:
+                lines.append(f"\n{label}: " + "; ".join(f"{name} {value:.2g}" for name, value in values.items()))
+        return "\n".join(lines)
+
+
+def _rounded(value: float) -> str:
+    return f"{float(f'{value:.3g}'):,g}"
 
 
 def difference(name: str, answer: Any, reference: Any, limit: float) -> dict[str, float]:
@@ -62,13 +85,14 @@ def peak_megabytes(job: Job) -> float | None:
     gc.collect()
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")
-    before = _status("VmRSS")
+    status = Path("/proc/self/status")
+    before = status_megabytes("VmRSS", status.read_text())
     job()
-    return max(_status("VmHWM") - before, 0) / 1024
+    return max(status_megabytes("VmHWM", status.read_text()) - before, 0)
 
 
-def _status(name: str) -> int:
-    return int(re.findall(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+def status_megabytes(name: str, status: str) -> float:
+    return int(re.findall(rf"{name}:\s*(\d+)", status)[0]) / 1024
 
 
 def race(jobs: Mapping[str, Job], repeats: int, units: float | Mapping[str, float] = 1) -> dict[str, Timing]:
@@ -78,6 +102,5 @@ def race(jobs: Mapping[str, Job], repeats: int, units: float | Mapping[str, floa
     timings = {}
     for name in jobs:
         work = units[name] if isinstance(units, Mapping) else units
-        lower, median, upper = statistics.quantiles([times[name] / work for times in rounds], method="inclusive")
-        timings[name] = Timing(median, lower, upper, memory[name])
+        timings[name] = Timing.of([times[name] / work for times in rounds], memory[name])
     return timings

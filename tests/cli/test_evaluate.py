@@ -65,3 +65,17 @@ def test_diverged_runs_are_counted_and_left_out():
 )
 def test_refusals(tmp_path, overrides, message):
     assert message in cli_error("evaluate", *SMALL, *overrides, f"output_dir={tmp_path}")
+
+
+def test_chunks_and_compiling_leave_the_scores_alone(tmp_path, monkeypatch):
+    batches, compile_step = [], ti.InverseKF.compile
+
+    def backend(graph, _):
+        return lambda *inputs: batches.append(None) or graph(*inputs)
+
+    monkeypatch.setattr(ti.InverseKF, "compile", lambda module: compile_step(module, backend=backend))
+    plain = evaluate(tmp_path / "a", *SMALL, "inverse=ikf")
+    assert not batches
+    fast = evaluate(tmp_path / "b", *SMALL, "inverse=ikf", "data.chunk_runs=20", "compile=true")
+    assert len(batches) == 2 * 9  # two chunks, whose first steps are never compiled
+    assert (fast["rmse"], fast["nci"]) == pytest.approx((plain["rmse"], plain["nci"]), abs=1e-4)

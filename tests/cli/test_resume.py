@@ -66,7 +66,7 @@ def test_resuming_ends_like_an_uninterrupted_run(tmp_path, monkeypatch, override
             with pytest.raises(Crash):
                 cli("train", *BASE, *overrides, "resume=true", f"output_dir={tmp_path / 'cut'}")
     for _ in range(2):  # The second time, nothing is left to do.
-        cli("train", "resume=true", f"output_dir={tmp_path / 'cut'}")
+        cli("train", "resume=true", "data.chunk_runs=100", f"output_dir={tmp_path / 'cut'}")
         assert outcome(tmp_path / "cut") == outcome(tmp_path / "whole")
 
 
@@ -116,3 +116,12 @@ def test_only_the_trainers_settings_may_change(tmp_path):
 def test_a_config_of_the_users_is_not_replaced(tmp_path):
     (tmp_path / "config.yaml").write_text("seed: 1\n")
     assert "config.yaml would be replaced" in cli_error("train", *BASE, f"output_dir={tmp_path}")
+
+
+def test_resuming_an_overwrite_never_continues_the_old_run(tmp_path, monkeypatch):
+    cli("train", *BASE, "trainer.max_epochs=1", f"output_dir={tmp_path}")
+    with monkeypatch.context() as patch:
+        crash_at(patch, FilterTask, "training_step", 1)
+        with pytest.raises(Crash):
+            cli("train", *BASE, "seed=5", "overwrite=true", f"output_dir={tmp_path}")
+    assert not list(tmp_path.glob("*.ckpt"))

@@ -92,6 +92,8 @@ def _prepared(command: str, arguments: list[str]) -> list[str]:
     keys = {_key(argument) for argument in arguments}
     prepared = ["data=logs"] if "data.path" in keys and not keys & {"data", "experiment", "checkpoint"} else []
     sweeping = bool(keys & {"-m", "--multirun"})
+    if sweeping and keys & {"-c", "--cfg"}:
+        raise InputError("--cfg shows the settings of one job. Leave out -m, and give each setting one value.")
     for argument in arguments:
         key, _, value = argument.partition("=")
         is_plain_path = key in PATH_KEYS and value not in ("", "null") and value[0] not in "'\"" and "${" not in value

@@ -47,9 +47,9 @@ def output_folder(settings: Settings, resuming: bool = False) -> Path:
 
 
 def clear_leftovers(folder: Path, resuming: bool) -> None:
-    """Remove half-written files of a killed training and, on a fresh start, the charts and scores of the last one."""
+    """Remove half-written files of a killed training and, on a fresh start, all that a resume could mix up with it."""
     patterns = [TEMPORARY_NAME.format(name="*.ckpt", process="*")]
-    patterns += [] if resuming else ["tensorboard/events.out.tfevents.*", "metrics.json"]
+    patterns += [] if resuming else ["tensorboard/events.out.tfevents.*", "metrics.json", "last.ckpt", "best.ckpt"]
     for stage in (folder, folder / "pretrain"):
         for file in [file for pattern in patterns for file in stage.glob(pattern)]:
             file.unlink()

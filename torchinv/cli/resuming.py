@@ -13,7 +13,11 @@ from torchinv.training.checkpoint import read_checkpoint
 from torchinv.training.stages import PRETRAIN_FOLDER
 
 # They do not change what is being learned.
-FREE_KEYS = {"output_dir", "overwrite", "resume", "trust", "trainer", "threads", "recompute", "baselines"}
+FREE_SECTIONS = {"output_dir", "overwrite", "resume", "trust", "trainer", "threads", "recompute", "baselines"}
+
+
+def _is_free(key: str) -> bool:
+    return key.partition(".")[0] in FREE_SECTIONS or key == "data.chunk_runs"
 
 
 def earlier_config(settings: Settings) -> dict[str, Any] | None:
@@ -30,7 +34,7 @@ def earlier_config(settings: Settings) -> dict[str, Any] | None:
 
 def adopted(settings: Settings, earlier: dict[str, Any]) -> Settings:
     """A command that says no more than which run to resume gets that run's settings."""
-    if not {key.partition(".")[0] for key in settings.typed} <= FREE_KEYS:
+    if not all(map(_is_free, settings.typed)):
         return settings
     config = filled(deepcopy(earlier), settings.config)
     for key in [*settings.typed, "output_dir", "overwrite", "resume", "trust"]:
@@ -45,8 +49,7 @@ def adopted(settings: Settings, earlier: dict[str, Any]) -> Settings:
 
 
 def require_same(settings: Settings, earlier: Mapping[str, Any]) -> None:
-    fixed = {key: value for key, value in earlier.items() if key not in FREE_KEYS}
-    for key, before, now in _differences(fixed, settings.config):
+    for key, before, now in _differences(earlier, settings.config):
         raise InputError(
             f"Cannot resume: the run in {settings.path('output_dir')} has {key}={before!r:.60}, and this command "
             f"has {now!r:.60}. Repeat its settings, or give only resume=true and output_dir=."
@@ -58,5 +61,5 @@ def _differences(before: Mapping[str, Any], now: Mapping[str, Any], prefix: str 
     for key, value in before.items():
         if isinstance(value, Mapping) and value and isinstance(now.get(key), Mapping):
             yield from _differences(value, now[key], f"{prefix}{key}.")
-        elif value != now.get(key):
+        elif value != now.get(key) and not _is_free(f"{prefix}{key}"):
             yield f"{prefix}{key}", value, now.get(key)

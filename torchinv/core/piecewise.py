@@ -1,5 +1,8 @@
 """Runs an inverse filter over sequences that are too long to hold at once."""
 
+from dataclasses import replace
+from typing import Any
+
 from torch import Generator, Tensor
 
 from torchinv.core.driver import Options
@@ -25,4 +28,5 @@ class Piecewise:
     def keep(self, runs: Tensor) -> None:
         """Go on with only these runs."""
         self.belief = tree_map(lambda tensor: tensor[runs], self.belief)
-        self.last = Step(*(value[runs] if isinstance(value, Tensor) else value for value in vars(self.last).values()))
+        per_run: dict[str, Any] = {name: v[runs] for name, v in vars(self.last).items() if isinstance(v, Tensor)}
+        self.last = replace(self.last, **per_run)

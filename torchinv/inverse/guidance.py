@@ -1,5 +1,7 @@
 """What the current action says about the attacker's measurement, for guided and auxiliary particle filters."""
 
+from contextlib import nullcontext
+
 import torch
 from torch import Tensor
 
@@ -12,6 +14,7 @@ from torchinv.core.step import Step
 from torchinv.core.tensors import normal_like, rehearsal, repeat_for
 from torchinv.core.transforms import Affine, value_and_jacobian
 from torchinv.forward.base import ForwardFilter
+from torchinv.forward.gaussian import KalmanTypeFilter
 from torchinv.systems.system import System
 
 
@@ -43,7 +46,7 @@ def guided_replay(
     expected = system.sensor.expected(x, at)
     standard = normal_like(expected, at.generator)
     # A sampling attacker must draw the same numbers in the real step, or the guidance would not apply to it.
-    with rehearsal(at.generator, x):
+    with nullcontext() if isinstance(assumed, KalmanTypeFilter) else rehearsal(at.generator, x):
         proposal = measurement_given_action(system, assumed, attackers, x, a, at)
     white = whitener(proposal.cov)
     offset = matvec(white.factor, standard)

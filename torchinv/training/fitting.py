@@ -87,12 +87,12 @@ def cpu_threads(count: int | None) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
-def build_trainer(config: Mapping[str, Any], keeper: Keeper, resumed_step: int | None) -> Trainer:
+def build_trainer(config: Mapping[str, Any], keeper: Keeper, resumed_step: int) -> Trainer:
     options = config["trainer"]
     callbacks: list[Callback] = [keeper, Reporter(config)]
     if options.get("enable_progress_bar", True):
         callbacks.append(ProgressBar())
-    # The purge hides what an interrupted run charted after its last checkpoint.
+    # The purge hides what an interrupted run charted after its last checkpoint. TensorBoard skips the first one.
     logger = TensorBoardLogger(keeper.folder, "", "tensorboard", default_hp_metric=False, purge_step=resumed_step)
     own = {"logger": logger, "callbacks": callbacks, "enable_checkpointing": False, "enable_model_summary": False}
     if fixed := sorted(own.keys() & options.keys()):

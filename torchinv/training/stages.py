@@ -51,7 +51,7 @@ class Stage:
         self.keeper, self.last = Keeper(folder, config["monitor"], loss), folder / "last.ckpt"
         # A checkpoint of step 0 comes from a validation before the fit, and has no optimiser.
         self.resumed_step = read_checkpoint(self.last).step if config["resume"] and self.last.exists() else 0
-        self.trainer = build_trainer(config, self.keeper, self.resumed_step or None)
+        self.trainer = build_trainer(config, self.keeper, self.resumed_step)
 
     def fit(self, validate_first: bool = False) -> None:
         """Leaves the filter with the weights of best.ckpt."""
