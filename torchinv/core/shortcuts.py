@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 from torch.compiler import is_compiling
 
 from torchinv.core.errors import InputError
@@ -39,5 +40,12 @@ def once(matrices: Tensor) -> Tensor:
     if matrices.ndim == 2 or not matrices.numel():
         return matrices
     first = matrices[(0,) * (matrices.ndim - 2)]
-    # Equal values may still have different gradients.
-    return first if is_shared(matrices) or (not matrices.requires_grad and surely(matrices == first)) else matrices
+    # Equal values may still have different derivatives.
+    return first if is_shared(matrices) or (_is_plain(matrices) and surely(matrices == first)) else matrices
+
+
+def _is_plain(tensor: Tensor) -> bool:
+    """Whether nothing differentiates it. `requires_grad` misses forward mode, and the outer levels of torch.func."""
+    if is_compiling() or tensor.requires_grad:
+        return False
+    return torch.func.debug_unwrap(tensor) is tensor and unpack_dual(tensor).tangent is None

@@ -1,0 +1,256 @@
+"""Each fast path gives the values and gradients of the plain one."""
+
+import math
+from functools import partial
+
+import pytest
+import torch
+from torch import nn
+from torch.autograd import forward_ad, gradcheck, gradgradcheck
+
+import torchinv as ti
+from helpers import assert_close, random_walk, seeded
+from test_contract import Case
+from torchinv.core import driver, kalman, linalg, unrolled
+from torchinv.core.shortcuts import is_shared, once, surely_finite
+from torchinv.core.tensors import take
+from torchinv.resampling import Multinomial, Residual, Stratified, Systematic, standard
+
+
+def randn(*shape):
+    return torch.randn(shape, dtype=torch.float64, requires_grad=True)
+
+
+def with_gradients(outputs, inputs):
+    """The outputs, and the gradient of a fixed random mix of them."""
+    generator = seeded()
+    mix = sum((out * torch.randn(out.shape, dtype=out.dtype, generator=generator)).sum() for out in outputs)
+    return [*outputs, *torch.autograd.grad(mix, inputs, materialize_grads=True)]
+
+
+def assert_all_close(actual, expected):
+    torch.testing.assert_close(actual, expected, atol=1e-9, rtol=1e-9)
+
+
+def assert_agree(fast, plain, *inputs):
+    assert_all_close(with_gradients([fast(*inputs)], inputs), with_gradients([plain(*inputs)], inputs))
+    assert gradcheck(fast, inputs, fast_mode=True, check_forward_ad=True)
+    assert gradgradcheck(fast, inputs, fast_mode=True)
+
+
+def covariance(root):
+    return root @ root.mT + torch.eye(root.shape[-2])
+
+
+@pytest.fixture
+def _unrolling(monkeypatch):
+    monkeypatch.setattr(unrolled, "MIN_BATCH", 1)
+
+
+@pytest.mark.usefixtures("_unrolling")
+class TestUnrolled:
+    @pytest.mark.parametrize("batches", [((), ()), ((4,), (4,)), ((), (4,)), ((2, 4), ()), ((2, 1), (3, 1, 4))])
+    @pytest.mark.parametrize(("rows", "terms", "columns"), [(1, 1, 3), (3, 1, 1), (2, 1, 3), (1, 4, 1), (3, 13, 2)])
+    def test_matmul(self, batches, rows, terms, columns):
+        assert_agree(linalg.matmul, torch.matmul, randn(*batches[0], rows, terms), randn(*batches[1], terms, columns))
+
+    @pytest.mark.parametrize("shape", [(0, 2, 2), (3, 0, 2), (3, 2, 0)])
+    def test_matmul_of_nothing(self, shape):
+        left = randn(*shape)
+        assert_all_close(linalg.matmul(left, left.mT), left @ left.mT)
+
+    @pytest.mark.parametrize(
+        "layout",
+        [lambda m: m.mT, lambda m: m[::2], lambda m: m[:1].expand_as(m), unrolled.batch_innermost, unrolled.pinned],
+        ids=["transposed", "strided", "expanded", "innermost", "pinned"],
+    )
+    def test_any_layout(self, layout):
+        def product(multiply, matrices):
+            return multiply(layout(matrices), layout(matrices))
+
+        assert_agree(partial(product, linalg.matmul), partial(product, torch.matmul), randn(4, 2, 3, 3))
+
+    @pytest.mark.parametrize("move", [unrolled.batch_innermost, unrolled.pinned, partial(unrolled.pinned, own_axes=1)])
+    def test_a_change_of_layout_keeps_the_values(self, move):
+        assert_agree(move, torch.clone, randn(4, 5, 2, 3))
+
+    def test_long_product(self):
+        assert_agree(unrolled.long_product, torch.matmul, randn(4, 1, 2, 30), randn(5, 30, 3))
+
+    @pytest.mark.parametrize("shape", [(1, 3), (2, 3), (5, 1, 3), (4, 1, 2, 3)])
+    def test_matvec(self, shape):
+        assert_agree(linalg.matvec, lambda m, v: (m @ v[..., None])[..., 0], randn(*shape), randn(4, 5, 3))
+
+    @pytest.mark.parametrize("dim", [1, 2, 3, 4])
+    def test_total(self, dim):
+        assert_agree(linalg.total, lambda vectors: vectors.sum(-1), randn(4, 5, dim))
+
+    @pytest.mark.parametrize("batch", [(), (4, 5)])
+    def test_from_rows(self, batch):
+        rows = randn(*batch, 3), randn(*batch, 3)
+        assert_agree(lambda *rows: unrolled.from_rows(list(rows)), lambda *rows: torch.stack(rows, -2), *rows)
+
+    @pytest.mark.parametrize("shape", [(3, 3), (4, 1, 1), (4, 2, 2), (2, 3, 6, 6)])
+    def test_cholesky_and_its_inverse(self, shape):
+        def factor(root):
+            return torch.linalg.cholesky(covariance(root))
+
+        root = randn(*shape)
+        assert_agree(lambda root: linalg.cholesky(covariance(root)), factor, root)
+        assert_agree(lambda root: linalg.triangular_inverse(factor(root)), lambda root: factor(root).inverse(), root)
+
+    @pytest.mark.parametrize("hidden", [[], [1], [0, 3]])
+    def test_whitener(self, hidden):
+        seen = torch.ones(4, dtype=torch.bool)
+        seen[hidden] = False
+
+        def fast(root, residual):
+            return linalg.whitener(covariance(root), seen).log_prob(residual)
+
+        def plain(root, residual):
+            cov = covariance(root)[:, seen][..., seen]
+            return torch.distributions.MultivariateNormal(residual[:, seen], cov).log_prob(cov.new_zeros(cov.shape[-1]))
+
+        assert_agree(fast, plain, randn(5, 4, 4), randn(5, 4))
+
+
+@pytest.mark.parametrize("count", [unrolled.MIN_BATCH - 1, unrolled.MIN_BATCH])
+@pytest.mark.parametrize("odd", [0.0, torch.nan, torch.inf])
+def test_one_odd_matrix_spares_its_batch_on_both_sides_of_the_switch(count, odd):
+    cov = covariance(randn(count, 3, 3)).detach()
+    cov[0] = odd
+    assert unrolled.pays(cov) == (count == unrolled.MIN_BATCH)
+    white = linalg.whitener(cov)
+    assert_all_close(white.precision[1:], cov[1:].inverse())
+    assert white.precision[0].eq(0).all() if odd == 0 else white.precision[0].isnan().any()
+
+
+@pytest.mark.parametrize(
+    "layout", [unrolled.batch_innermost, lambda m: m[:, :1].expand_as(m)], ids=["innermost", "expanded"]
+)
+def test_take_in_a_fast_layout(layout):
+    index = torch.randint(5, (4, 5))
+    assert_agree(
+        lambda m: take(layout(m), index), lambda m: layout(m)[torch.arange(4)[:, None], index], randn(4, 5, 2, 3)
+    )
+
+
+def test_surely_finite_never_says_yes_wrongly():
+    assert surely_finite(torch.tensor([1.0, -2.0]))
+    for values in ([1.0, math.nan], [math.inf, 1.0], [math.inf, -math.inf]):
+        assert not surely_finite(torch.tensor(values))
+
+
+@pytest.mark.parametrize("scheme", [Multinomial(), Stratified(), Systematic(), Residual()])
+@pytest.mark.parametrize("count", [1, 2, 3, 7, 8, 9, 100])
+def test_bisection_picks_the_same_ancestors(monkeypatch, scheme, count):
+    weights = torch.rand(3, 20, count) * (torch.rand(3, 20, count) < 0.5)
+    weights.scatter_(-1, torch.randint(count, (3, 20, 1)), 1.0)
+    weights /= weights.sum(-1, keepdim=True)
+    monkeypatch.setattr(standard, "MIN_BISECTED", math.inf)
+    searched = scheme.ancestors(weights, seeded())
+    monkeypatch.setattr(standard, "MIN_BISECTED", 0)
+    assert torch.equal(scheme.ancestors(weights, seeded()), searched)
+
+
+@pytest.mark.parametrize("threshold", [0, math.inf])
+def test_a_level_on_a_boundary_skips_weightless_particles(monkeypatch, threshold):
+    monkeypatch.setattr(standard, "MIN_BISECTED", threshold)
+    weights, levels = torch.tensor([0, 0.5, 0, 0.5, 0]), torch.tensor([0, 0.25, 0.5, 0.75, 1])
+    assert standard._quantiles(weights, levels).tolist() == [1, 1, 3, 3, 3]
+
+
+def switch(monkeypatch, fast):
+    monkeypatch.setattr(unrolled, "MIN_BATCH", 1 if fast else math.inf)
+    monkeypatch.setattr(standard, "MIN_BISECTED", 0 if fast else math.inf)
+    monkeypatch.setattr(driver, "MAX_STACKED_ENTRIES", math.inf if fast else 0)
+    monkeypatch.setattr(kalman, "is_shared", is_shared if fast else lambda matrices: False)
+
+
+def fields(estimate):
+    return [value for value in vars(estimate).values() if value is not None]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("KF", "EKF", "SOEKF", "UKF", "GSEKF", "UKF-correntropy", "UnknownInputEKF", "RKHSEKF"),
+        *("PF-ess", "GPF", "GSPF", "EnKF", "EnKF-deterministic"),
+        *("InverseKF", "InverseEKF", "InverseUKF", "InverseGPF", "InverseEnKF", "InverseEnKF-EKF"),
+        *("InversePF", "InversePF-soft", "InversePF-guided", "InversePF-PF"),
+        *("DifferentiableInversePF", "DifferentiableInverseEnKF"),
+    ],
+)
+def test_filters_with_every_fast_path_and_with_none(monkeypatch, name):
+    case, results = Case(name), []
+    data = case.with_observations((1, 3, 0), torch.nan)
+    for fast in (True, False):
+        switch(monkeypatch, fast)
+        results.append(with_gradients(fields(case.run(data)), list(case.filter.parameters())))
+    assert_all_close(*results)
+
+
+@pytest.mark.parametrize("make", [ti.PF, ti.EnKF])
+@pytest.mark.parametrize("options", [{"keep_particles": True}, {"truncate": 2}, {"lengths": [5, 2, 4]}])
+def test_summaries_taken_at_once_or_row_by_row(monkeypatch, make, options):
+    monkeypatch.setattr(driver, "ROWS_PER_PIECE", 3)
+    module, y, results = make(random_walk(angles=[0]), 10), randn(3, 5, 1), []
+    for limit in (math.inf, 0):
+        monkeypatch.setattr(driver, "MAX_STACKED_ENTRIES", limit)
+        results.append(with_gradients(fields(module(y, generator=seeded(), **options)), [y]))
+    assert_all_close(*results)
+
+
+def test_once_merges_only_true_copies():
+    matrix = torch.randn(2, 3)
+    copies, different = matrix.repeat(4, 5, 1, 1), torch.randn(4, 1, 2, 3).expand(4, 5, 2, 3)
+    assert is_shared(matrix.expand(4, 5, 2, 3))
+    assert not is_shared(copies)
+    assert not is_shared(different)
+    assert torch.equal(once(matrix.expand(4, 5, 2, 3)), matrix)
+    assert torch.equal(once(copies), matrix)
+    for batch in (different, copies[:0], copies.clone().requires_grad_()):
+        assert once(batch) is batch
+
+
+def test_runs_share_a_covariance_until_one_misses_a_measurement():
+    kf = ti.KF(ti.systems.Linear3(process_noise=nn.Parameter(torch.ones(3))).double())
+    y = torch.randn(3, 4, 2, dtype=torch.float64)
+    y[1, 2, 0] = torch.nan
+    belief, shared = kf.init(3), []
+    for row in range(4):
+        belief = kf.step(belief, y[:, row], ti.Step(row + 1))
+        shared.append(is_shared(belief.cov))
+    assert shared == [True, True, False, False]
+    alone = ti.Estimate.joined([kf(run[None]) for run in y])
+    assert_all_close(*(with_gradients(fields(out), list(kf.parameters())) for out in (kf(y), alone)))
+
+
+def by_dual_numbers(function, point, direction):
+    with forward_ad.dual_level():
+        return forward_ad.unpack_dual(function(forward_ad.make_dual(point, direction))).tangent
+
+
+DERIVATIVES = {
+    "backward": lambda function, point, direction: torch.autograd.functional.jvp(function, point, direction)[1],
+    "func.jvp": lambda function, point, direction: torch.func.jvp(function, (point,), (direction,))[1],
+    "dual numbers": by_dual_numbers,
+}
+
+
+@pytest.mark.parametrize(
+    ("mode", "nested"), [*((mode, False) for mode in DERIVATIVES), ("backward", True), ("func.jvp", True)]
+)
+def test_equal_slopes_keep_their_own_derivatives(mode, nested):
+    """Every run has the same slope u, but each depends on its own u."""
+    ekf = ti.EKF(random_walk(f=lambda x, u: x * u, input_dim=1))
+    y, direction = torch.randn(2, 3, 4, 1, dtype=torch.float64)
+
+    def function(u):
+        if nested:
+            return torch.func.grad(lambda y: ekf(y, u=u).log_likelihood.sum())(y)
+        return ekf(y, u=u).log_likelihood
+
+    u = torch.ones_like(y)
+    expected = (function(u + 1e-6 * direction) - function(u - 1e-6 * direction)) / 2e-6
+    assert_close(DERIVATIVES[mode](function, u, direction), expected, atol=1e-7)
