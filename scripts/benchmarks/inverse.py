@@ -1,6 +1,7 @@
-"""The I-PF that assumes an EKF on Van der Pol, beside a FilterPy loop and batched NumPy, in float64."""
+"""The I-PF that assumes an EKF on Van der Pol, beside a FilterPy loop and batched NumPy."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 import torchinv as ti
 from benchmarks.measuring import Result, compile_seconds, difference, race
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
 Draw = Callable[[tuple[int, ...]], Array]
 
 RUNS, PARTICLES, STEPS, DT = 100, 200, 50, 0.1
@@ -22,24 +23,26 @@ H = np.array([[0.0, 1.0]])
 def _moved(x: Array) -> tuple[Array, Array]:
     """f and its Jacobian, by hand."""
     p, v = x[..., 0], x[..., 1]
-    slope = np.empty((*p.shape, 2, 2))
+    slope = np.empty((*p.shape, 2, 2), x.dtype)
     slope[..., 0, 0], slope[..., 0, 1] = 1, DT
     slope[..., 1, 0], slope[..., 1, 1] = -DT * (2 * p * v + 1), 1 + DT * (1 - p * p)
     return np.stack([p + DT * v, v + DT * ((1 - p * p) * v - p)], -1), slope
 
 
 def numpy_filter(x: Array, a: Array, normal: Draw, uniform: Draw) -> Array:
-    means = GUESS_STD * normal((RUNS, PARTICLES, 2))
-    covs, weights, estimates = np.broadcast_to(PRIOR_COV, (RUNS, PARTICLES, 2, 2)), None, []
+    guess_std, prior_cov, process_cov = (constant.astype(x.dtype) for constant in (GUESS_STD, PRIOR_COV, Q))
+    means = guess_std * normal((RUNS, PARTICLES, 2))
+    covs, weights, estimates = np.broadcast_to(prior_cov, (RUNS, PARTICLES, 2, 2)), None, []
     run = np.arange(RUNS)[:, None]
     for k in range(STEPS):
         if weights is not None:
             # One search for all runs, each shifted to an interval of its own.
-            picks = np.searchsorted((weights.cumsum(-1) + run).ravel(), uniform((RUNS, PARTICLES)) + run, "right")
+            edges = weights.cumsum(-1)
+            picks = np.searchsorted((edges / edges[:, -1:] + run).ravel(), uniform((RUNS, PARTICLES)) + run, "right")
             means, covs = means.reshape(-1, 2).take(picks, 0), covs.reshape(-1, 2, 2).take(picks, 0)
         y = x[:, k, 1:] + R**0.5 * normal((RUNS, PARTICLES))
         means, slope = _moved(means)
-        covs = slope @ covs @ slope.swapaxes(-1, -2) + Q
+        covs = slope @ covs @ slope.swapaxes(-1, -2) + process_cov
         gain = covs[..., 1] / (covs[..., 1, 1:] + R)
         means = means + gain * (y - means[..., 1])[..., None]
         covs = covs - gain[..., None] * covs[..., None, 1, :]
@@ -75,27 +78,34 @@ def _filterpy_loop(y: Array) -> Array:
     return np.array([list(map(filterpy_tracker(), run)) for run in y])
 
 
-def inverse(repeats: int) -> Iterator[Result]:
-    system = ti.systems.VanDerPol().double()
+def _inverse(repeats: int, dtype: torch.dtype, limit: float) -> Result:
+    system = ti.systems.VanDerPol().to(dtype)
     data = ti.simulate(system, ti.EKF(system), RUNS, STEPS, seed=0)
     x, a, y, xhat = (np.asarray(values) for values in (data.x, data.a, data.y, data.xhat))
     plain, compiled = (ti.InversePF(system, ti.EKF(system), PARTICLES) for _ in range(2))
     compiled.compile()
     stream = np.random.default_rng(0)
+    own_draws = partial(stream.standard_normal, dtype=x.dtype), partial(stream.random, dtype=x.dtype)
     jobs = {
         "torchinv": lambda: plain(data.x, data.a, keep_cov=False).mean,
         "torchinv, compiled": lambda: compiled(data.x, data.a, keep_cov=False).mean,
-        "batched NumPy": lambda: numpy_filter(x, a, stream.standard_normal, stream.random),
+        "batched NumPy": lambda: numpy_filter(x, a, *own_draws),
         "FilterPy, the EKF alone": lambda: _filterpy_loop(y),
     }
     compiling = {"torchinv": compile_seconds(jobs["torchinv, compiled"])}
 
     torch.manual_seed(0)
-    draws = (lambda shape, draw=draw: draw(shape, dtype=torch.float64).numpy() for draw in (torch.randn, torch.rand))
+    draws = (lambda shape, draw=draw: draw(shape, dtype=dtype).numpy() for draw in (torch.randn, torch.rand))
     reference = numpy_filter(x, a, *draws)
-    differences = difference("FilterPy's EKF", _filterpy_loop(y), xhat, 1e-9)
+    differences = difference("FilterPy's EKF", _filterpy_loop(y), xhat, limit)
     for name in ("torchinv", "torchinv, compiled"):
         torch.manual_seed(0)
-        differences |= difference(f"{name}, on NumPy's draws", jobs[name](), reference, 1e-9)
+        differences |= difference(f"{name}, on NumPy's draws", jobs[name](), reference, limit)
     units = dict.fromkeys(jobs, RUNS * PARTICLES * STEPS) | {"FilterPy, the EKF alone": RUNS * STEPS}
-    yield Result("Inverse particle filter", "particle-step", race(jobs, repeats, units), differences, compiling)
+    return Result(f"I-PF in {x.dtype}", "particle-step", race(jobs, repeats, units), differences, compiling)
+
+
+def inverse(repeats: int) -> Iterator[Result]:
+    # In float32, rounding soon changes a pick, and from then on the answers differ by their Monte Carlo error.
+    yield _inverse(repeats, torch.float32, 0.02)
+    yield _inverse(repeats, torch.float64, 1e-9)

@@ -1,5 +1,7 @@
 """`predict` streams its input."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -93,3 +95,15 @@ def test_too_many_particles_are_refused(log):
     assert "the limit is 10,000,000" in cli_error(*command, "inverse.particles=1000000000")
     nested = ("inverse.particles=10000000", "assumed=pf", "assumed.particles=10000000")
     assert "Out of memory" in cli_error(*command, *nested)
+
+
+def test_a_filter_with_a_forward_of_its_own_gets_whole_runs(log, monkeypatch):
+    plain = predicted(log, *VAN_DER_POL, "inverse=iekf")
+
+    def forward(self, *sequences, **options):
+        out = ti.InverseFilter.forward(self, *sequences, **options)
+        return replace(out, mean=out.mean + 1)
+
+    monkeypatch.setattr(ti.InverseEKF, "forward", forward)
+    monkeypatch.setattr(predict, "MAX_STEPS", 4)
+    assert predicted(log, *VAN_DER_POL, "inverse=iekf").mean0.to_numpy() == pytest.approx(plain.mean0 + 1)

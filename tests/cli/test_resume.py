@@ -102,6 +102,9 @@ def test_only_the_trainers_settings_may_change(tmp_path):
     assert "has optimizer.lr=0.02, and this command has 0.1" in cli_error(
         "train", *BASE, "optimizer.lr=0.1", "resume=true", output
     )
+    assert "has inverse.spare=None" in cli_error("train", *BASE, "+inverse.spare=1", "resume=true", output)
+    cli("train", "resume=true", "trainer=default", output)
+    assert torch.load(tmp_path / "last.ckpt")["global_step"] == 2
     assert "resume must be true or false" in cli_error("train", "resume=last.ckpt", output)
     cli("train", "resume=true", "trainer.max_epochs=2", output)
     content = torch.load(tmp_path / "last.ckpt")

@@ -254,3 +254,25 @@ def test_equal_slopes_keep_their_own_derivatives(mode, nested):
     u = torch.ones_like(y)
     expected = (function(u + 1e-6 * direction) - function(u - 1e-6 * direction)) / 2e-6
     assert_close(DERIVATIVES[mode](function, u, direction), expected, atol=1e-7)
+
+
+def test_each_run_gets_the_gradient_of_its_own_first_covariance():
+    module = ti.KF(ti.systems.Linear3())
+    belief = module.init(2)
+    cov = belief.cov.detach().requires_grad_()
+    module.step(belief._replace(cov=cov), torch.ones(2, 2), ti.Step(1)).mean.sum().backward()
+    assert cov.grad[1].any()
+    assert_close(cov.grad[0], cov.grad[1], 1e-6)
+
+
+def test_shortcuts_work_under_vmap():
+    std = torch.vmap(lambda cov: ti.Estimate(cov[0], cov, cov[0, 0]).std)(torch.tensor([[[4.0]], [[0.0]]]))
+    assert std.tolist() == [[2.0], [0.0]]
+
+
+def test_one_likelihood_may_serve_all_runs():
+    class Blind(ti.KF):
+        def estimate(self, belief):
+            return ti.Estimate(belief.mean, belief.cov, torch.tensor(0.0))
+
+    assert Blind(ti.systems.Linear3())(torch.ones(2, 3, 2)).log_likelihood.tolist() == [0, 0]

@@ -118,17 +118,34 @@ def test_mapped_columns_and_epoch_times(tmp_path):
 
 
 def test_a_folder_may_mix_formats(tmp_path):
-    saved(tmp_path, "x0,a0\n1,2\n", "b.tsv"), saved(tmp_path, as_npz(x=[3], a=[4]), "a.npz")
-    saved(tmp_path, FRAME.drop(columns="xhat0").to_parquet(), "d.parquet")
-    saved(tmp_path, CLEAN.replace("xhat0", "other"), "c.csv")
-    assert read(tmp_path)[1] == ["a", "b", "c.csv/007", "c.csv/400e14", "d.parquet/007", "d.parquet/400e14"]
+    saved(tmp_path, as_npz(x=[3], a=[4], xhat=[5]), "a.npz"), saved(tmp_path, as_npz(**COLUMNS), "c.npz")
+    saved(tmp_path, FRAME.to_parquet(), "d.parquet")
+    assert read(tmp_path)[1] == ["a", "c.npz/007", "c.npz/400e14", "d.parquet/007", "d.parquet/400e14"]
 
 
-@pytest.mark.parametrize(("name", "reason"), [("log.npz", "the same name"), ("weights.npz", "none of the log's")])
-def test_a_binary_file_beside_text_logs_may_be_something_else(tmp_path, name, reason):
-    saved(tmp_path, CLEAN), saved(tmp_path, as_npz(w=[1]), name)
-    with pytest.warns(UserWarning, match=f"{name} is left out.*{reason}"):
+def test_binary_files_beside_text_logs_are_left_out(tmp_path):
+    saved(tmp_path, CLEAN), saved(tmp_path, as_npz(**COLUMNS), "cache.npz")
+    with pytest.warns(UserWarning, match=r"left out: cache\.npz"):
         assert read(tmp_path)[1] == IDS
+
+
+def test_the_files_of_a_folder_share_one_time_unit(tmp_path):
+    saved(tmp_path, "t,x0,a0\n1,0,0\n2,0,0\n", "a.csv"), saved(tmp_path, "t,x0,a0\n1e18,0,0\n2e18,0,0\n", "b.csv")
+    with pytest.raises(ti.InputError, match=r"b\.csv, line 2.*data\.time_unit"):
+        ti.read_logs(tmp_path)
+    assert ti.read_logs(tmp_path, time_unit="ns").x.shape == (2, 2, 1)
+
+
+def test_a_year_of_two_digits_is_ambiguous(tmp_path):
+    with pytest.raises(ti.InputError, match=r"ambiguous.*%y\.%m\.%d"):
+        ti.read_logs(saved(tmp_path, "t,x0,a0\n24.03.01,0,0\n24.03.02,0,0\n"))
+
+
+def test_no_array_of_an_npz_file_is_dropped_in_silence(tmp_path):
+    with pytest.warns(UserWarning, match="'dt' is not read"):
+        data = ti.read_logs(saved(tmp_path, as_npz(x=[1, 2], a=[3, 4], u=[5, 6], dt=[1, 3]), "a.npz"))
+    assert data.u.flatten().tolist() == [5, 6]
+    assert ti.read_logs(saved(tmp_path, as_npz(**BATCH, Lengths=[2, 1]), "b.npz")).lengths.tolist() == [2, 1]
 
 
 def test_a_pipe(tmp_path):

@@ -49,7 +49,8 @@ def _describe(error: BaseException, command: str) -> str:
         return "Out of memory. Use fewer runs or particles, data.chunk_runs= or, in training, recompute=."
     if isinstance(error, MissingConfigException) and error.missing_cfg_file and error.options:
         group, _, choice = error.missing_cfg_file.rpartition("/")
-        return f"unknown choice {group}={choice}. Choose from: {', '.join(error.options)}."
+        options = ", ".join(error.options)
+        return f"unknown choice {group}={choice}. Choose from: {options}. Your own configs need --config-dir."
     if isinstance(error, HydraException | OmegaConfBaseException):
         first_line = str(error).strip().partition("\n")[0] or str(error.__cause__).partition("\n")[0]
         first_line = re.sub(r"^Could not override ('[\w.]+')\.$", r"There is no setting \1.", first_line)

@@ -46,10 +46,10 @@ def output_folder(settings: Settings, resuming: bool = False) -> Path:
     return folder
 
 
-def clear_leftovers(folder: Path, resuming: bool) -> None:
-    """Remove half-written files of a killed training and, on a fresh start, all that a resume could mix up with it."""
+def clear_leftovers(folder: Path, replacing: bool) -> None:
+    """Remove half-written files of a killed training and, when `replacing` a run, all that a resume could find."""
     patterns = [TEMPORARY_NAME.format(name="*.ckpt", process="*")]
-    patterns += [] if resuming else ["tensorboard/events.out.tfevents.*", "metrics.json", "last.ckpt", "best.ckpt"]
+    patterns += ["tensorboard/events.out.tfevents.*", "metrics.json", "last.ckpt", "best.ckpt"] if replacing else []
     for stage in (folder, folder / "pretrain"):
         for file in [file for pattern in patterns for file in stage.glob(pattern)]:
             file.unlink()

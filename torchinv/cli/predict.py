@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from tempfile import TemporaryFile
 from typing import Any
 
@@ -51,20 +52,24 @@ def _estimate(inverse: InverseFilter, log: Spool, estimates: DiskMatrix, setting
     rows = max(1, min(MAX_ROWS, MAX_COVARIANCE_ENTRIES // inverse.space.dim**2))
     size = min(max(RUNS, rows // int(log.lengths.max())), rows, runs_per_chunk(inverse, settings["data"]["chunk_runs"]))
     diverged: dict[int, int] = {}
+    # Pieces bypass `forward`, so a filter that has changed it gets whole runs.
+    whole = type(inverse).forward is not InverseFilter.forward or inverse._forward_hooks or inverse._forward_pre_hooks
     for runs in np.split(np.arange(len(log.lengths)), range(size, len(log.lengths), size)):
-        track, start = Piecewise(inverse, len(runs), generator), 0
+        track, start = None if whole else Piecewise(inverse, len(runs), generator), 0
         while len(runs):
-            data, positions = log.piece(runs, start, min(rows // len(runs), MAX_STEPS), usual_dt(inverse))
+            steps = int(log.lengths.max()) if whole else min(rows // len(runs), MAX_STEPS)
+            data, positions = log.piece(runs, start, steps, usual_dt(inverse))
             data = data.to(settings.dtype)
-            estimate = track(data.x, data.a, **data.context)
+            run_on = partial(inverse, generator=generator) if track is None else track
+            estimate = run_on(data.x, data.a, **data.context)
             estimates[positions] = torch.cat([estimate.mean, estimate.std], -1)[data.active].numpy()
             wrong = (~estimate.finite).numpy()
             for index in np.flatnonzero(wrong.any(1)):
                 diverged.setdefault(int(runs[index]), start + int(wrong[index].argmax()) + 1)
             start += data.x.shape[1]
             unfinished = log.lengths[runs] > start
-            if not unfinished.all():
-                runs = runs[unfinished]
+            runs = runs[unfinished]
+            if track and not unfinished.all():
                 track.keep(torch.from_numpy(unfinished))
     return diverged
 

@@ -3,9 +3,13 @@
 from collections.abc import Iterator, Mapping
 from copy import deepcopy
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
+from yaml import safe_load
+
+from torchinv.cli.launch import CONFIGS
 from torchinv.cli.settings import Settings, filled
 from torchinv.core.errors import InputError
 from torchinv.training.building import locate, targets
@@ -39,7 +43,10 @@ def adopted(settings: Settings, earlier: dict[str, Any]) -> Settings:
     config = filled(deepcopy(earlier), settings.config)
     for key in [*settings.typed, "output_dir", "overwrite", "resume", "trust"]:
         section, _, option = key.partition(".")
-        if not option:
+        if key == "trainer":  # A preset changes only what it sets, so the run keeps its own budget.
+            plain = safe_load((CONFIGS / "trainer/default.yaml").read_text())
+            config[key] |= {name: value for name, value in settings[key].items() if plain.get(name, ...) != value}
+        elif not option:
             config[section] = settings[section]
         elif option in settings[section]:
             config[section][option] = settings[section][option]
@@ -49,7 +56,8 @@ def adopted(settings: Settings, earlier: dict[str, Any]) -> Settings:
 
 
 def require_same(settings: Settings, earlier: Mapping[str, Any]) -> None:
-    for key, before, now in _differences(earlier, settings.config):
+    added = ((key, old, new) for key, new, old in _differences(settings.config, earlier) if key in settings.typed)
+    for key, before, now in chain(_differences(earlier, settings.config), added):
         raise InputError(
             f"Cannot resume: the run in {settings.path('output_dir')} has {key}={before!r:.60}, and this command "
             f"has {now!r:.60}. Repeat its settings, or give only resume=true and output_dir=."

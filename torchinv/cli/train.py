@@ -56,7 +56,8 @@ def _train(settings: Settings, earlier: dict[str, Any] | None) -> None:
         _require_parameters(build_filter(_with_resampler_size(settings.config, system.state_dim if system else None)))
     splits, whole_runs = training_splits(settings, system)
     settings = _completed(settings, splits.train, system, is_learned)
-    require_same(settings, earlier or {})
+    if earlier:
+        require_same(settings, earlier)
 
     seed_everything(settings.seed, verbose=False)
     module = build_filter(settings.config)
@@ -71,7 +72,7 @@ def _train(settings: Settings, earlier: dict[str, Any] | None) -> None:
     if not is_writer():
         training.run()
         return
-    clear_leftovers(folder, resuming=bool(earlier))
+    clear_leftovers(folder, replacing=settings["overwrite"] is True and not earlier)
     write_config(folder, settings.config)
     sizes = ", ".join(f"{len(runs)} {name}" for name, runs in splits._asdict().items())
     print(f"Training {type(module).__name__} ({sizes} runs). Watch it with: tensorboard --logdir {folder}", flush=True)

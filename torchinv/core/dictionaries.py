@@ -4,8 +4,7 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor, nn
 
-from torchinv.core.errors import InputError, require_fraction
-from torchinv.core.limits import require_dim
+from torchinv.core.errors import InputError, require_count, require_fraction
 
 MAX_SIZE = 1000
 
@@ -15,7 +14,7 @@ class Dictionary(nn.Module, ABC):
 
     def __init__(self, size: int) -> None:
         super().__init__()
-        self.size = require_dim("size", size)
+        self.size = require_count("size", size)
         if size > MAX_SIZE:
             raise InputError(f"A dictionary can have {MAX_SIZE} entries at most, got {size}.")
 

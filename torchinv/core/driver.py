@@ -76,6 +76,8 @@ def kept(module: Stepper, belief: Any, options: Options) -> Fields:
     dropped = ("particles", "log_weights") * (not options.keep_particles) + ("cov", "input_cov") * (
         not options.keep_cov
     )
+    if estimate.log_likelihood.ndim == 0:  # A filter that has no likelihood may give one zero for all runs.
+        estimate = replace(estimate, log_likelihood=estimate.log_likelihood.expand(estimate.mean.shape[:-1]))
     return {name: value for name, value in vars(estimate).items() if value is not None and name not in dropped}
 
 

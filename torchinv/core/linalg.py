@@ -96,10 +96,11 @@ def safe_sqrt(variance: Tensor) -> Tensor:
 
 
 def cholesky(cov: Tensor) -> Tensor:
-    """Lower triangular L with L L' = cov, for any positive semi-definite `cov`.
+    """Lower triangular L with L L' = cov, for a positive semi-definite `cov`.
 
     A component that the earlier ones determine, up to rounding, gets a zero column. There is no jitter, so
     the result does not depend on units. A matrix with a NaN gives NaN, and leaves its batch alone.
+    It does not pivot, so a singular matrix whose leading components are nearly dependent needs float64.
     """
     dim = cov.shape[-1]
     if dim == 1:

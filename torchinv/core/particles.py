@@ -57,7 +57,7 @@ class Particles(NamedTuple):
             cov = weighted_cov(offsets, weights)
         else:
             mean = space.mean(positions, weights)
-        ess = weights.detach().square().sum(-1).reciprocal()
+        ess = weights.detach().square().sum(-1).reciprocal()  # `self.ess`, without a second exponential
         return Estimate(mean, cov, self.log_likelihood, ess, particles=positions, log_weights=self.log_weights)
 
     def without_lost(self, positions: Tensor) -> Tensor:

@@ -6,13 +6,14 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 from torch.compiler import is_compiling
+from torch.func import debug_unwrap
 
 from torchinv.core.errors import InputError
 
 
 def surely(condition: Tensor) -> bool:
     """Whether every entry is known to be true. The code must be right, if slower, when this says no."""
-    return not is_compiling() and bool(condition.all())
+    return not is_compiling() and bool(debug_unwrap(condition).all())  # Under vmap, that covers its axis too.
 
 
 def surely_finite(values: Tensor) -> bool:
@@ -31,8 +32,9 @@ def refusing(wrong: Tensor, message: str, result: Tensor) -> Tensor:
 
 def is_shared(matrices: Tensor) -> bool:
     """Whether a batch holds one matrix, which `expand` has repeated."""
-    axes = range(matrices.ndim - 2)
-    return not is_compiling() and all(matrices.stride(axis) == 0 or matrices.shape[axis] == 1 for axis in axes)
+    if is_compiling() or (matrices.requires_grad and matrices.is_leaf):  # A leaf's copies each get a gradient.
+        return False
+    return all(matrices.stride(axis) == 0 or matrices.shape[axis] == 1 for axis in range(matrices.ndim - 2))
 
 
 def once(matrices: Tensor) -> Tensor:
@@ -48,4 +50,4 @@ def _is_plain(tensor: Tensor) -> bool:
     """Whether nothing differentiates it. `requires_grad` misses forward mode, and the outer levels of torch.func."""
     if is_compiling() or tensor.requires_grad:
         return False
-    return torch.func.debug_unwrap(tensor) is tensor and unpack_dual(tensor).tangent is None
+    return debug_unwrap(tensor) is tensor and unpack_dual(tensor).tangent is None

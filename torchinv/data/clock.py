@@ -8,13 +8,13 @@ from decimal import Decimal
 from functools import lru_cache
 from itertools import pairwise
 
-from torchinv.data.table import MISSING, ROS_TIME, Table, as_number, normalised
+from torchinv.data.table import MISSING, MISSING_PROBLEM, ROS_TIME, Table, as_number, normalised
 
 UNITS = {"s": Decimal(1), "ms": Decimal("1e-3"), "us": Decimal("1e-6"), "ns": Decimal("1e-9")}
 LATEST_UNIX_SECOND = 10**11  # in the year 5138. In milliseconds, it is in 1973.
 MIN_ROS_GAP = 10**4  # As seconds it would be hours, so such gaps are nanoseconds.
 DATE_FORMATS = (
-    *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y%m%d", "%d.%m.%Y", "%d.%m.%y"),
+    *("%Y-%m-%d", "%Y/%m/%d", "%Y.%m.%d", "%Y%m%d", "%d.%m.%Y", "%d.%m.%y", "%y.%m.%d"),
     *("%d/%m/%Y", "%m/%d/%Y", "%d-%m-%Y", "%m-%d-%Y", "%d/%m/%y", "%m/%d/%y", "%y/%m/%d"),
     *("%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%d-%b-%y", "%b %d, %Y", "%B %d, %Y", "%b %d %Y", "%a, %d %b %Y"),
     "",  # a time of day alone
@@ -27,16 +27,16 @@ STAMP = re.compile(
 MAX_STAMP_LENGTH = 80
 
 
-def clock_for(first: Table, column: str, unit: str | None, date_format: str | None) -> "Counter | Calendar":
+def clock_for(first: Table, column: str, unit: str | None, date_format: str | None) -> "NumberClock | Calendar":
     """The reader of a file's time column, given its first rows."""
     cell = first.text(column)[0]
     is_number = as_number(cell.replace(",", ".").replace("\N{MINUS SIGN}", "-")) is not None
     if is_number and not (date_format and _spelled_out(cell, date_format)):
-        return Counter(column, UNITS[unit or _likely_unit(first, column)])
+        return NumberClock(column, UNITS[unit or _likely_unit(first, column)])
     return Calendar(first, column, date_format)
 
 
-class Counter:
+class NumberClock:
     def __init__(self, column: str, unit: Decimal = UNITS["s"]) -> None:
         self.column, self.unit = column, unit
 
@@ -49,7 +49,7 @@ class Counter:
 
 
 def _likely_unit(table: Table, column: str) -> str:
-    values = sorted(set(Counter(column).seconds(table)))
+    values = sorted(set(NumberClock(column).seconds(table)))
     gaps = [later - earlier for earlier, later in pairwise(values)]
     unit = next((name for name, size in UNITS.items() if abs(values[-1]) * size < LATEST_UNIX_SECOND), "ns")
     if normalised(table.source.title(column)) == ROS_TIME and gaps and statistics.median(gaps) >= MIN_ROS_GAP:
@@ -114,7 +114,7 @@ class Calendar:
 
     def _problem(self, cell: str) -> str:
         if cell.casefold() in MISSING:
-            return "the value is missing. Only actions, measurements and labels may be."
+            return MISSING_PROBLEM
         if self.given:
             return f"'{cell:.40}' does not match data.date_format={self.given}"
         return f"'{cell:.40}' is not a number, or a date in the column's format. Give that in data.date_format."

@@ -2,7 +2,6 @@
 
 import io
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import BinaryIO
 
@@ -38,26 +37,17 @@ def log_files(path: Path) -> list[Path]:
     files = [p for p in path.iterdir() if p.suffix.lower() in suffixes and not p.name.startswith(".")]
     if not files:
         raise InputError(f"The folder {path} has no CSV, TSV, NPZ or Parquet files.")
-    return sorted(files)
+    # Beside text logs, a binary file is often a copy of one of them, or no log at all.
+    logs = [file for file in files if file.suffix.lower() in TEXT_SUFFIXES] or files
+    if others := sorted(set(files) - set(logs)):
+        names = ", ".join(file.name for file in others)
+        warnings.warn(f"{path} has text logs, so its other files are left out: {names:.200}", stacklevel=2)
+    return sorted(logs)
 
 
-def open_sources(files: Sequence[Path], columns: Columns, encoding: str | None) -> list[Source]:
-    """`columns` spells out every name that the files must have."""
-    text_stems = {file.stem for file in files if file.suffix.lower() in TEXT_SUFFIXES}
-    sources = []
-    for file in files:
-        # Beside text logs, such a file is often a copy of one of them, or no log at all.
-        is_extra = bool(text_stems) and file.suffix.lower() in BINARY_SUFFIXES
-        source = None if is_extra and file.stem in text_stems else _source(LogFile(file), columns, encoding)
-        if source is None or (is_extra and not any(name in source for name in columns.required())):
-            reason = "a text file has the same name" if source is None else "it has none of the log's columns"
-            warnings.warn(f"{file} is left out, because {reason}.", stacklevel=2)
-        else:
-            sources.append(source)
-    return sources
-
-
-def _source(file: LogFile, columns: Columns, encoding: str | None) -> Source:
+def open_source(path: Path, columns: Columns, encoding: str | None) -> Source:
+    """`columns` spells out every name that the file must have."""
+    file = LogFile(path)
     expected = {normalised(name) for name in (columns.run, columns.step, columns.time, *columns.required()) if name}
     with file.open() as stream:
         signature = stream.read(5)

@@ -1,6 +1,7 @@
 """NPZ files. An array is a column, a matrix (rows, components), or a batch (runs, steps, components)."""
 
 import math
+import warnings
 import zlib
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
@@ -40,9 +41,11 @@ class Npz(Source):
             raise InputError(f"{file.path} is a zip file with no arrays. Save a spreadsheet as CSV.")
         vectors = [a for a in arrays if normalised(a.name) in VECTORS or f"{normalised(a.name)}0" in expected]
         self.batch = next((array.shape[:2] for array in vectors if len(array.shape) == 3), None)
-        self.lengths = next((array for array in arrays if array.name == "lengths"), None)
+        self.lengths = next((array for array in arrays if normalised(array.name) == "lengths"), None)
         self.run_column = run_column and normalised(run_column)
         names = {normalised(array.name) for array in arrays}
+        if "dt" in names and "dt" not in expected and "t" not in names:
+            warnings.warn(f"{file.path}: 'dt' is not read. Save its cumulative sum as the time, 't'.", stacklevel=2)
         self.columns = [column for array in arrays for column in self._columns(array, expected, names)]
         if self.batch and self.run_column and self.run_column not in names:
             self.columns.append(Column(self.run_column, None))
@@ -54,7 +57,7 @@ class Npz(Source):
             return [Column(field, array, field) for field in array.dtype.names]
         if len(array.shape) == axes + 1 and name not in expected and array.shape[-1] <= MAX_DIM:
             return [Column(f"{array.name}{index}", array, index) for index in range(array.shape[-1])]
-        is_only_component = name in ("x", "a", "xhat") and name not in expected and f"{name}0" not in taken
+        is_only_component = name in VECTORS and name not in expected and f"{name}0" not in taken
         return [Column(array.name + "0" * is_only_component, array)]
 
     def _blocks(self, indices: list[int]) -> Iterator[tuple[Sequence[int], list[Cells]]]:

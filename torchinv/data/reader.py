@@ -1,8 +1,8 @@
 """Reads and checks the rows of a log, a block at a time."""
 
-import collections
 import unicodedata
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -13,9 +13,9 @@ import numpy as np
 
 from torchinv.core.errors import InputError
 from torchinv.core.limits import require_dim, require_states
-from torchinv.data.clock import UNITS, Calendar, Counter, clock_for
+from torchinv.data.clock import UNITS, Calendar, NumberClock, clock_for
 from torchinv.data.columns import NEEDED, VECTORS, Columns
-from torchinv.data.files import log_files, open_sources
+from torchinv.data.files import log_files, open_source
 from torchinv.data.table import Source, Table
 
 
@@ -61,7 +61,7 @@ class LogReader:
 
     def __init__(self, path: Path, columns: Columns, dialect: Dialect, needed: Sequence[str] = NEEDED) -> None:
         self.path, self.files, self.dialect = path, log_files(path), dialect
-        self.sources = open_sources(self.files, columns.resolved((), needed), dialect.encoding)
+        self.sources = [open_source(file, columns.resolved((), needed), dialect.encoding) for file in self.files]
         self.columns = columns = columns.resolved({name for source in self.sources for name in source.header}, needed)
         self.time = columns.time if columns.time and any(columns.time in source for source in self.sources) else None
         for source in self.sources:
@@ -77,10 +77,11 @@ class LogReader:
             (require_states if role == "x" else require_dim)(f"The number of {role} columns in {path}", width, 0)
         self.lengths: list[int] = []
         self._origins: list[tuple[Path, str]] = []
+        self._time_unit: Decimal | None = None
 
     @property
     def run_ids(self) -> list[str]:
-        repeats = collections.Counter(run_id for _, run_id in self._origins)
+        repeats = Counter(run_id for _, run_id in self._origins)
         return [run_id if repeats[run_id] == 1 else f"{file.name}/{run_id}" for file, run_id in self._origins]
 
     def blocks(self) -> Iterator[Rows]:
@@ -93,11 +94,11 @@ class LogReader:
         vectors = [(name, role not in self.complete) for role in VECTORS for name in self.columns.names(role)]
         names = [name for name in (run_column, step, self.time) if name] + [name for name, _ in vectors]
         runs: dict[str, _Run] = {}
-        clock: Counter | Calendar | None = Counter(step) if step and not self.time else None
+        clock: NumberClock | Calendar | None = NumberClock(step) if step and not self.time else None
         for table in source.tables(names):
             values = [table.numbers(name, may_be_missing) for name, may_be_missing in vectors]
             if self.time and clock is None:
-                clock = clock_for(table, self.time, self.dialect.time_unit, self.dialect.date_format)
+                clock = self._clock(table, self.time)
             owners, steps = self._owners(table, run_column, runs), []
             for run in owners:
                 steps.append(run.length)
@@ -114,6 +115,14 @@ class LogReader:
         if run_column:
             _point_out_odd_ids(source, run_column, runs)
 
+    def _clock(self, first: Table, column: str) -> NumberClock | Calendar:
+        clock = clock_for(first, column, self.dialect.time_unit, self.dialect.date_format)
+        if isinstance(clock, NumberClock):
+            self._time_unit = self._time_unit or clock.unit
+            if clock.unit != self._time_unit:
+                raise first.error(0, column, "the times seem to have another unit than before. Set data.time_unit.")
+        return clock
+
     def _owners(self, table: Table, column: str | None, runs: dict[str, _Run]) -> list[_Run]:
         owners = []
         for row, cell in enumerate(table.text(column) if column else [table.source.path.stem] * len(table)):
@@ -125,7 +134,7 @@ class LogReader:
             owners.append(runs[run_id])
         return owners
 
-    def _gaps(self, table: Table, clock: Counter | Calendar, owners: list[_Run]) -> np.ndarray:
+    def _gaps(self, table: Table, clock: NumberClock | Calendar, owners: list[_Run]) -> np.ndarray:
         gaps = []
         for row, (run, time, text) in enumerate(zip(owners, clock.seconds(table), clock.text(table), strict=True)):
             gap = np.nan if run.last_time is None else float(time - run.last_time)

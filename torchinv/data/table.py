@@ -12,6 +12,7 @@ import numpy as np
 from torchinv.core.errors import InputError
 
 MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
+MISSING_PROBLEM = "the value is missing. Only actions, measurements and labels may be."
 ROS_TIME = "%time"
 BLOCK_CELLS = 2**17
 
@@ -133,8 +134,7 @@ class Table:
         if np.isinf(values).any():
             raise self.error(int(np.isinf(values).argmax()), name, "the value is infinite.")
         if not may_be_missing and np.isnan(values).any():
-            problem = "the value is missing. Only actions, measurements and labels may be."
-            raise self.error(int(np.isnan(values).argmax()), name, problem)
+            raise self.error(int(np.isnan(values).argmax()), name, MISSING_PROBLEM)
         return values
 
     def _parsed(self, name: str) -> np.ndarray:

@@ -34,7 +34,7 @@ class Resampler(nn.Module, ABC):
     def forward(self, positions: Tensor, log_weights: Tensor, generator: Generator | None = None) -> Resampled:
         """Resample particles at `positions` (..., N, d) with normalised `log_weights` (..., N)."""
 
-    def require_size(self, particles: int) -> None:
+    def _require_size(self, particles: int) -> None:
         """Refuse a particle count that this resampler cannot serve."""
 
 
@@ -45,7 +45,7 @@ def equal_log_weights(like: Tensor) -> Tensor:
 def checked_settings(resampler: Resampler, ess_threshold: float, particles: int) -> tuple[Resampler, float]:
     if not isinstance(resampler, Resampler):
         raise InputError(f"resampler must be an object such as resampling.Systematic(), got {resampler!r}.")
-    resampler.require_size(particles)
+    resampler._require_size(particles)
     return resampler, require_fraction("ess_threshold", ess_threshold)
 
 

@@ -37,7 +37,7 @@ class OptimalTransport(Resampler):
         self.tolerance = None if tolerance is None else require_positive("tolerance", tolerance)
         self.max_iterations = require_count("max_iterations", max_iterations)
 
-    def require_size(self, particles: int) -> None:
+    def _require_size(self, particles: int) -> None:
         if particles > MAX_PARTICLES:
             raise InputError(
                 f"Optimal transport between {particles:,} particles would need up to "
@@ -47,7 +47,7 @@ class OptimalTransport(Resampler):
 
     def forward(self, positions: Tensor, log_weights: Tensor, generator: Generator | None = None) -> Resampled:
         count, dim = positions.shape[-2:]
-        self.require_size(count)
+        self._require_size(count)
         # A weightless particle has no meaningful position, and must not set the scale or be a target.
         heaviest = take(positions, log_weights.argmax(-1, keepdim=True))
         placed = torch.where(log_weights.isneginf().unsqueeze(-1), heaviest, positions)

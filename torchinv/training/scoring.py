@@ -26,9 +26,9 @@ RUNS_PER_COMPONENT = 10
 # Past this many numbers, keeping every particle is not worth the one score that needs them.
 MAX_KEPT_ENTRIES = 2**27
 # A learned filter takes this many particles at a time, since each passes through layers of a hundred numbers.
-MAX_SAMPLES = 2**17
+CHUNK_SAMPLES = 2**17
 # Any other filter takes runs whose beliefs hold this many numbers.
-MAX_BELIEF_ENTRIES = 2**24
+CHUNK_BELIEF_ENTRIES = 2**24
 
 
 @dataclass(frozen=True)
@@ -43,9 +43,9 @@ def runs_per_chunk(module: Filter, chosen: int | None = None) -> int:
     if chosen is not None:
         return require_count("data.chunk_runs", chosen)
     if isinstance(module, SamplingFilter):
-        return max(1, MAX_SAMPLES // module.samples)
+        return max(1, CHUNK_SAMPLES // module.samples)
     belief = module.init((1,), Generator(module.zeros().device))
-    return max(1, MAX_BELIEF_ENTRIES // sum(map(Tensor.numel, leaves(belief))))
+    return max(1, CHUNK_BELIEF_ENTRIES // sum(map(Tensor.numel, leaves(belief))))
 
 
 def run_filter(
