@@ -60,6 +60,8 @@ class Reporter(Callback):
 
     def __init__(self, config: Mapping[str, Any]) -> None:
         self.unlogged = {name: config[name] for name in HYPERPARAMETERS}
+        # The dashboard shows the first five by name, which would be column names and empty settings.
+        self.unlogged["data"] = {key: v for key, v in config["data"].items() if v is not None and key != "columns"}
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         scores = {name: float(v) for name, v in trainer.callback_metrics.items() if name.startswith("val/")}
