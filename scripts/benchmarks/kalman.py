@@ -107,9 +107,12 @@ def linear(repeats: int) -> Iterator[Result]:
         start = GaussianState(torch.zeros(RUNS, 3, 1), torch.eye(3).repeat(RUNS, 1, 1))
         return peer.filter(start, columns, update_first=False, return_all=True).mean[..., 0].transpose(0, 1)
 
-    jobs = {"torchinv": _means(ti.KF(system), y), "torch-kf": torch_kf}
+    compiled = ti.KF(system)
+    compiled.compile()
+    jobs = {"torchinv": _means(ti.KF(system), y), "torchinv, compiled": _means(compiled, y), "torch-kf": torch_kf}
+    compiling = {"torchinv": compile_seconds(jobs["torchinv, compiled"])}
     differences = _agreement(jobs, 1e-5)
-    yield Result("KF on Linear3", "call", race(jobs, repeats), differences)
+    yield Result("KF on Linear3", "call", race(jobs, 3 * repeats), differences, compiling)
 
 
 def online(repeats: int) -> Iterator[Result]:

@@ -20,6 +20,8 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     rows, terms = left.shape[-2:]
     if terms == 1 and 1 in (rows, right.shape[-1]):
         return left * right
+    if left.ndim == right.ndim == 2 and not is_compiling():
+        return left.mm(right)
     is_small = 0 < terms <= unrolled.MAX_TERMS and rows * terms * right.shape[-1] < unrolled.MAX_PRODUCTS
     if is_small and (unrolled.pays(left) or unrolled.pays(right)):
         return unrolled.product(left, right)
