@@ -84,7 +84,7 @@ def _inverse(repeats: int, dtype: torch.dtype, limit: float) -> Result:
     x, a, y, xhat = (np.asarray(values) for values in (data.x, data.a, data.y, data.xhat))
     plain, compiled = (ti.InversePF(system, ti.EKF(system), PARTICLES) for _ in range(2))
     compiled.compile()
-    stream = np.random.default_rng(0)
+    stream: Any = np.random.default_rng(0)
     own_draws = partial(stream.standard_normal, dtype=x.dtype), partial(stream.random, dtype=x.dtype)
     jobs = {
         "torchinv": lambda: plain(data.x, data.a, keep_cov=False).mean,
