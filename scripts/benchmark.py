@@ -52,7 +52,7 @@ def main() -> None:
     if arguments.json and (arguments.json.is_dir() or not arguments.json.parent.is_dir()):
         parser.error(f"--json must name a file in a folder that exists, got {arguments.json}")
 
-    results = []
+    results, described = [], machine()
     with tempfile.TemporaryDirectory() as cache:
         os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache  # so that compile times are those of a first use
         for name in arguments.cases or known:
@@ -68,7 +68,7 @@ def main() -> None:
                 print(f"Skipped: {problem}\n")
             if arguments.json:
                 with atomic(arguments.json) as file:
-                    file.write_text(json.dumps({"machine": machine(), "results": results}, indent=1) + "\n")
+                    file.write_text(json.dumps({"machine": described, "results": results}, indent=1) + "\n")
 
 
 if __name__ == "__main__":

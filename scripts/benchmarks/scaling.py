@@ -41,7 +41,7 @@ def _predict(runs: int, steps: int = 1000) -> Timing:
         command += ["input=log.csv", "output=out.csv"]
         printed: list[bytes] = []
         took = seconds(lambda: printed.append(subprocess.check_output(command, cwd=folder)))
-    return Timing(took, took, took, status_megabytes("VmHWM", printed[0].decode()))
+    return Timing.of([took], status_megabytes("VmHWM", printed[0].decode()))
 
 
 def streaming(repeats: int) -> Iterator[Result]:

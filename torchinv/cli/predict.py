@@ -56,11 +56,11 @@ def _estimate(inverse: InverseFilter, log: Spool, estimates: DiskMatrix, setting
     whole = type(inverse).forward is not InverseFilter.forward or inverse._forward_hooks or inverse._forward_pre_hooks
     for runs in np.split(np.arange(len(log.lengths)), range(size, len(log.lengths), size)):
         track, start = None if whole else Piecewise(inverse, len(runs), generator), 0
+        run_on = track or partial(inverse, generator=generator)
         while len(runs):
             steps = int(log.lengths.max()) if whole else min(rows // len(runs), MAX_STEPS)
             data, positions = log.piece(runs, start, steps, usual_dt(inverse))
             data = data.to(settings.dtype)
-            run_on = partial(inverse, generator=generator) if track is None else track
             estimate = run_on(data.x, data.a, **data.context)
             estimates[positions] = torch.cat([estimate.mean, estimate.std], -1)[data.active].numpy()
             wrong = (~estimate.finite).numpy()

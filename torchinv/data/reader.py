@@ -61,7 +61,8 @@ class LogReader:
 
     def __init__(self, path: Path, columns: Columns, dialect: Dialect, needed: Sequence[str] = NEEDED) -> None:
         self.path, self.files, self.dialect = path, log_files(path), dialect
-        self.sources = [open_source(file, columns.resolved((), needed), dialect.encoding) for file in self.files]
+        required = columns.resolved((), needed)
+        self.sources = [open_source(file, required, dialect.encoding) for file in self.files]
         self.columns = columns = columns.resolved({name for source in self.sources for name in source.header}, needed)
         self.time = columns.time if columns.time and any(columns.time in source for source in self.sources) else None
         for source in self.sources:
