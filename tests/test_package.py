@@ -3,12 +3,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 
 import torchinv as ti
 from helpers import assert_same, seeded
 
-LAYERS = ["core", "systems", "resampling", "forward", "inverse", "learned", "metrics", "data", "training", "cli"]
+LAYERS = ["core", "model", "systems", "resampling", "forward", "inverse", "rkhs", "learned"]
+LAYERS += ["metrics", "data", "training", "cli"]
 
 
 def test_import_loads_no_heavy_library():
@@ -46,3 +48,11 @@ def test_new_tensors_follow_the_device_of_the_filter():
         expected = module(data.x, data.a, generator=seeded())
         with NamedDevices():
             assert_same(module(data.x, data.a, generator=seeded()), expected)
+
+
+@pytest.mark.parametrize("weights_only", [True, False])
+def test_runs_that_an_earlier_release_pickled_still_open(weights_only):
+    system = ti.systems.Linear3()
+    data = torch.load(Path(__file__).parent / "model/released_runs.pt", weights_only=weights_only)
+    assert isinstance(data, ti.Trajectories)
+    torch.testing.assert_close(ti.KF(system)(data.y).mean, data.xhat)

@@ -6,7 +6,6 @@ Counter-Adversarial Systems*, PhD thesis, IIT Delhi, 2025. Docstrings call it "t
 
 from torchinv import learned, metrics, resampling, systems
 from torchinv.core.correntropy import Correntropy, MixtureCorrentropy
-from torchinv.core.dictionaries import ALD, SlidingWindow
 from torchinv.core.errors import ConvergenceWarning, DivergenceError, DivergenceWarning, InputError
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import InverseFilter
@@ -20,7 +19,6 @@ from torchinv.forward.gaussian_sum import GSEKF, GSPF
 from torchinv.forward.kalman import EKF, KF, SOEKF
 from torchinv.forward.one_step import OneStepEKF, OneStepSOEKF
 from torchinv.forward.particle import GPF, PF
-from torchinv.forward.rkhs import RKHSEKF, RKHSUKF, RKHSEnKF
 from torchinv.forward.sigma_point import CKF, CQKF, QKF, UKF
 from torchinv.forward.unknown_input import UnknownInputEKF, UnknownInputKF
 from torchinv.inverse.ensemble import InverseEnKF
@@ -28,22 +26,27 @@ from torchinv.inverse.gaussian_sum import InverseGSEKF, InverseGSPF
 from torchinv.inverse.kalman import InverseDEKF, InverseEKF, InverseKF, InverseSOEKF
 from torchinv.inverse.one_step import InverseOneStepEKF, InverseOneStepSOEKF
 from torchinv.inverse.particle import InverseGPF, InversePF
-from torchinv.inverse.rkhs import InverseRKHSEKF, InverseRKHSEnKF, InverseRKHSUKF
 from torchinv.inverse.sigma_point import InverseCKF, InverseCQKF, InverseQKF, InverseUKF
 from torchinv.inverse.unknown_input import InverseUnknownInputEKF, InverseUnknownInputKF
 from torchinv.learned.ensemble import DifferentiableInverseEnKF
 from torchinv.learned.gru import InverseGRU
 from torchinv.learned.particle import DifferentiableInversePF
-from torchinv.systems.complex import ComplexGaussian, ComplexSystem
-from torchinv.systems.composite import Independent, Mixture, RandomStart
-from torchinv.systems.distributions import Gaussian
-from torchinv.systems.grid import Grid
-from torchinv.systems.learnable import learnable, learned_values
-from torchinv.systems.non_gaussian import Laplace, StudentT, Uniform
-from torchinv.systems.simulation import simulate
-from torchinv.systems.system import System
-from torchinv.systems.trajectories import Trajectories
+from torchinv.model.complex import ComplexGaussian, ComplexSystem
+from torchinv.model.composite import Independent, Mixture, RandomStart
+from torchinv.model.distributions import Gaussian
+from torchinv.model.grid import Grid
+from torchinv.model.learnable import learnable, learned_values
+from torchinv.model.non_gaussian import Laplace, StudentT, Uniform
+from torchinv.model.simulation import simulate
+from torchinv.model.system import System
+from torchinv.model.trajectories import Trajectories
+from torchinv.moved import keep_old_names
+from torchinv.rkhs.dictionaries import ALD, SlidingWindow
+from torchinv.rkhs.forward import RKHSEKF, RKHSUKF, RKHSEnKF
+from torchinv.rkhs.inverse import InverseRKHSEKF, InverseRKHSEnKF, InverseRKHSUKF
 from torchinv.training.checkpoint import load
+
+keep_old_names()
 
 __all__ = [
     "ALD",

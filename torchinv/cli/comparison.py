@@ -12,7 +12,7 @@ from torchinv.core.filter import Filter
 from torchinv.forward.base import ForwardFilter
 from torchinv.forward.gaussian import KalmanTypeFilter
 from torchinv.metrics import inverse_rcrlb, rcrlb
-from torchinv.systems.trajectories import Trajectories
+from torchinv.model.trajectories import Trajectories
 from torchinv.training.scoring import Scorecard, Scorer, is_labelled
 
 GUESS = "xhat = x"

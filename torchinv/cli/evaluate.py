@@ -11,7 +11,7 @@ from torchinv.cli.settings import Settings, inverse_filter
 from torchinv.cli.sources import build_attacker, logged_splits, read_for, require_fit, required_system, split_plan
 from torchinv.core.errors import DivergenceError, InputError
 from torchinv.core.filter import InverseFilter
-from torchinv.systems.simulation import simulate_attackers
+from torchinv.model.simulation import simulate_attackers
 from torchinv.training.scoring import Scorer
 
 

@@ -16,9 +16,9 @@ from torchinv.data.windows import Splits, split
 from torchinv.forward.base import ForwardFilter
 from torchinv.inverse.base import ModelInverseFilter
 from torchinv.learned.base import LearnedFilter
-from torchinv.systems.simulation import simulate
-from torchinv.systems.system import System
-from torchinv.systems.trajectories import Trajectories
+from torchinv.model.simulation import simulate
+from torchinv.model.system import System
+from torchinv.model.trajectories import Trajectories
 from torchinv.training.building import build, build_system
 
 RATE_TOLERANCE = 1.25

@@ -19,10 +19,10 @@ from torchinv.cli.training_data import draws_measurement, symmetries, training_s
 from torchinv.core.errors import InputError
 from torchinv.core.filter import Filter, InverseFilter
 from torchinv.learned.base import LearnedFilter
-from torchinv.systems.channel import follows_a_system
-from torchinv.systems.learnable import learned_values
-from torchinv.systems.system import System
-from torchinv.systems.trajectories import Trajectories
+from torchinv.model.channel import follows_a_system
+from torchinv.model.learnable import learned_values
+from torchinv.model.system import System
+from torchinv.model.trajectories import Trajectories
 from torchinv.training.building import build, build_filter, needs_system
 from torchinv.training.fitting import device_count
 from torchinv.training.ranks import is_launched, is_writer

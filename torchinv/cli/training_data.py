@@ -14,8 +14,8 @@ from torchinv.data.reader import LogReader
 from torchinv.data.symmetries import Symmetry
 from torchinv.data.windows import Splits, splits_by_run
 from torchinv.learned.proposals import JointProposal
-from torchinv.systems.system import System
-from torchinv.systems.trajectories import Trajectories
+from torchinv.model.system import System
+from torchinv.model.trajectories import Trajectories
 from torchinv.training.building import locate, mentions_system
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchinv.core.limits import MAX_HELD_BYTES, require_bytes
 from torchinv.data.columns import NEEDED, Columns
 from torchinv.data.reader import Dialect, LogReader
-from torchinv.systems.trajectories import Trajectories
+from torchinv.model.trajectories import Trajectories
 
 TOO_LARGE = "Use fewer runs, or cut the longest. Only torchinv predict streams."
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchinv.data.logs import as_runs, median_gap
 from torchinv.data.reader import LogReader, Rows
-from torchinv.systems.trajectories import Trajectories
+from torchinv.model.trajectories import Trajectories
 
 KEPT_GAPS = 2**17
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchinv.core.errors import InputError
 from torchinv.data.columns import Columns
-from torchinv.systems.trajectories import Trajectories
+from torchinv.model.trajectories import Trajectories
 
 ROLES = ("x", "a", "u", "y")
 

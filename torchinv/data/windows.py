@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from torch.utils.data import Dataset
 
 from torchinv.core.errors import InputError, require_count, require_fraction
-from torchinv.systems.trajectories import Trajectories
+from torchinv.model.trajectories import Trajectories
 
 
 class Splits(NamedTuple):

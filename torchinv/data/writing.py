@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchinv.data.columns import VECTORS
-from torchinv.systems.trajectories import Trajectories
+from torchinv.model.trajectories import Trajectories
 
 FORMULA = re.compile(r"[\t\r]|\s*(?:[=@]|[+-](?![\d.,]+(e[+-]?\d+)?$))", re.IGNORECASE)
 TEMPORARY_NAME = ".{name}.{process}.tmp"

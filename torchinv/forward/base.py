@@ -4,8 +4,8 @@ from torch import Tensor
 
 from torchinv.core.errors import InputError
 from torchinv.core.filter import AbstractForwardFilter
-from torchinv.systems.distributions import Distribution
-from torchinv.systems.system import System
+from torchinv.model.distributions import Distribution
+from torchinv.model.system import System
 
 
 def require_system(system: System) -> System:

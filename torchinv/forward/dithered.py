@@ -14,8 +14,8 @@ from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.core.transforms import Affine, FirstOrder, Function, Transform
 from torchinv.forward.kalman import EKF
-from torchinv.systems.distributions import Distribution
-from torchinv.systems.system import System
+from torchinv.model.distributions import Distribution
+from torchinv.model.system import System
 
 
 @dataclass(frozen=True)

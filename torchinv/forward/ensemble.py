@@ -12,8 +12,8 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, batch_axes, require_batch
 from torchinv.core.step import Step
 from torchinv.forward.base import ForwardFilter
-from torchinv.systems.distributions import Distribution
-from torchinv.systems.system import System
+from torchinv.model.distributions import Distribution
+from torchinv.model.system import System
 
 
 def ensemble_update(

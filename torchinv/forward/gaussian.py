@@ -16,8 +16,8 @@ from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.core.transforms import Affine, Transform
 from torchinv.forward.base import ForwardFilter
-from torchinv.systems.distributions import Distribution
-from torchinv.systems.system import System
+from torchinv.model.distributions import Distribution
+from torchinv.model.system import System
 
 HeldStep = Callable[[Tensor, Tensor], Tensor]
 """A step as a function of the belief's vector and of y, with its gains and covariances held fixed."""

@@ -19,8 +19,8 @@ from torchinv.forward.base import ForwardFilter
 from torchinv.forward.gaussian import HeldStep, KalmanTypeFilter
 from torchinv.forward.kalman import EKF
 from torchinv.forward.particle import GPF
-from torchinv.systems.distributions import Distribution
-from torchinv.systems.system import System
+from torchinv.model.distributions import Distribution
+from torchinv.model.system import System
 
 
 class GaussianSum(ForwardFilter):

@@ -6,8 +6,8 @@
 from torchinv.core.correntropy import Robustness
 from torchinv.core.transforms import FirstOrder, SecondOrder
 from torchinv.forward.gaussian import GaussianFilter
-from torchinv.systems.distributions import Distribution
-from torchinv.systems.system import System
+from torchinv.model.distributions import Distribution
+from torchinv.model.system import System
 
 
 class EKF(GaussianFilter):

@@ -12,8 +12,8 @@ from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.core.transforms import FirstOrder, SecondOrder, Transform
 from torchinv.forward.gaussian import HeldStep, KalmanTypeFilter
-from torchinv.systems.distributions import Distribution
-from torchinv.systems.system import System
+from torchinv.model.distributions import Distribution
+from torchinv.model.system import System
 
 
 class OneStepEKF(KalmanTypeFilter):

@@ -10,11 +10,11 @@ from torchinv.core.particles import Particles
 from torchinv.core.step import Step
 from torchinv.core.tensors import draw_gaussian
 from torchinv.forward.base import ForwardFilter
+from torchinv.model.distributions import Distribution
+from torchinv.model.system import System
 from torchinv.resampling.base import Resampler, checked_settings, resample
 from torchinv.resampling.kernel import GaussianRedraw
 from torchinv.resampling.standard import Multinomial
-from torchinv.systems.distributions import Distribution
-from torchinv.systems.system import System
 
 
 class PF(Sampled, ForwardFilter):

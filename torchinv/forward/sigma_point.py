@@ -3,8 +3,8 @@
 from torchinv.core.correntropy import Robustness
 from torchinv.core.point_rules import Cubature, CubatureQuadrature, GaussHermite, Unscented
 from torchinv.forward.gaussian import GaussianFilter
-from torchinv.systems.distributions import Distribution
-from torchinv.systems.system import System
+from torchinv.model.distributions import Distribution
+from torchinv.model.system import System
 
 
 class UKF(GaussianFilter):

@@ -31,8 +31,8 @@ from torchinv.core.step import Step
 from torchinv.core.tensors import select, tree_map
 from torchinv.core.transforms import Affine, FirstOrder, stacked, value_and_jacobian
 from torchinv.forward.gaussian import HeldStep, KalmanTypeFilter
-from torchinv.systems.distributions import Distribution
-from torchinv.systems.system import System
+from torchinv.model.distributions import Distribution
+from torchinv.model.system import System
 
 
 class Tangents(NamedTuple):

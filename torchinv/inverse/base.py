@@ -6,9 +6,9 @@ from torchinv.core.filter import Belief, InverseFilter
 from torchinv.core.step import Step
 from torchinv.core.tensors import repeat_for
 from torchinv.forward.base import ForwardFilter, require_system
-from torchinv.systems.distributions import Distribution
-from torchinv.systems.simulation import require_matching
-from torchinv.systems.system import System
+from torchinv.model.distributions import Distribution
+from torchinv.model.simulation import require_matching
+from torchinv.model.system import System
 
 
 class ModelInverseFilter(InverseFilter):

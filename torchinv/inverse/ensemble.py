@@ -14,8 +14,8 @@ from torchinv.core.tensors import repeat_for
 from torchinv.forward.base import ForwardFilter
 from torchinv.forward.ensemble import ensemble_update
 from torchinv.inverse.base import ModelInverseFilter, attackers_at, replay
-from torchinv.systems.distributions import Distribution
-from torchinv.systems.system import System
+from torchinv.model.distributions import Distribution
+from torchinv.model.system import System
 
 
 class InverseEnKF(Sampled, ModelInverseFilter):

@@ -18,8 +18,8 @@ from torchinv.core.transforms import Affine, Transform, stacked
 from torchinv.forward.base import ForwardFilter
 from torchinv.forward.gaussian import KalmanTypeFilter
 from torchinv.inverse.base import ModelInverseFilter, attackers_at
-from torchinv.systems.distributions import Distribution
-from torchinv.systems.system import System
+from torchinv.model.distributions import Distribution
+from torchinv.model.system import System
 
 MAX_NESTED_POINTS = 10 * MAX_POINTS
 

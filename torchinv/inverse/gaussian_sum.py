@@ -14,8 +14,8 @@ from torchinv.forward.gaussian_sum import GSEKF
 from torchinv.inverse.base import ModelInverseFilter
 from torchinv.inverse.kalman import InverseEKF
 from torchinv.inverse.particle import InverseGPF
-from torchinv.systems.distributions import Distribution
-from torchinv.systems.system import System
+from torchinv.model.distributions import Distribution
+from torchinv.model.system import System
 
 
 class InverseGaussianSum(ModelInverseFilter):

@@ -15,7 +15,7 @@ from torchinv.core.tensors import normal_like, rehearsal, repeat_for
 from torchinv.core.transforms import Affine, value_and_jacobian
 from torchinv.forward.base import ForwardFilter
 from torchinv.forward.gaussian import KalmanTypeFilter
-from torchinv.systems.system import System
+from torchinv.model.system import System
 
 
 def measurement_given_action(

@@ -11,8 +11,8 @@ from torchinv.forward.base import ForwardFilter
 from torchinv.forward.dithered import DEKF
 from torchinv.forward.kalman import EKF, KF, SOEKF
 from torchinv.inverse.gaussian import InverseGaussianFilter
-from torchinv.systems.distributions import Distribution
-from torchinv.systems.system import System
+from torchinv.model.distributions import Distribution
+from torchinv.model.system import System
 
 
 class InverseEKF(InverseGaussianFilter):

@@ -16,8 +16,8 @@ from torchinv.core.transforms import Affine, SecondOrder, quadratic_cov
 from torchinv.forward.base import ForwardFilter
 from torchinv.forward.one_step import OneStepEKF, OneStepSOEKF
 from torchinv.inverse.base import ModelInverseFilter, attackers_at
-from torchinv.systems.distributions import Distribution
-from torchinv.systems.system import System
+from torchinv.model.distributions import Distribution
+from torchinv.model.system import System
 
 
 class InverseOneStepBelief(NamedTuple):

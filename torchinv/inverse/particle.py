@@ -17,11 +17,11 @@ from torchinv.forward.base import ForwardFilter
 from torchinv.forward.kalman import EKF
 from torchinv.inverse.base import ModelInverseFilter, attackers_at, replay
 from torchinv.inverse.guidance import guided_replay, measurement_given_action
+from torchinv.model.distributions import Distribution
+from torchinv.model.system import System
 from torchinv.resampling.base import Resampler, checked_settings, resample
 from torchinv.resampling.kernel import GaussianRedraw
 from torchinv.resampling.standard import Multinomial
-from torchinv.systems.distributions import Distribution
-from torchinv.systems.system import System
 
 
 class InverseParticleFilter(Sampled, ModelInverseFilter):

@@ -8,8 +8,8 @@ from torchinv.core.point_rules import Cubature, CubatureQuadrature, GaussHermite
 from torchinv.forward.base import ForwardFilter
 from torchinv.forward.sigma_point import CKF, CQKF, QKF, UKF
 from torchinv.inverse.gaussian import InversePointFilter
-from torchinv.systems.distributions import Distribution
-from torchinv.systems.system import System
+from torchinv.model.distributions import Distribution
+from torchinv.model.system import System
 
 
 class InverseUKF(InversePointFilter):

@@ -10,8 +10,8 @@ from torchinv.core.errors import InputError
 from torchinv.forward.base import ForwardFilter
 from torchinv.forward.unknown_input import UnknownInputEKF, UnknownInputKF
 from torchinv.inverse.kalman import InverseEKF
-from torchinv.systems.distributions import Distribution
-from torchinv.systems.system import System
+from torchinv.model.distributions import Distribution
+from torchinv.model.system import System
 
 
 class InverseUnknownInputEKF(InverseEKF):

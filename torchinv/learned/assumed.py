@@ -13,8 +13,8 @@ from torchinv.inverse.base import attackers_at, replay
 from torchinv.learned.networks import ConditionalMLP, Sizes, as_std, persist
 from torchinv.learned.proposals import Proposal
 from torchinv.learned.scene import Samples, Scene
-from torchinv.systems.simulation import require_matching
-from torchinv.systems.system import System
+from torchinv.model.simulation import require_matching
+from torchinv.model.system import System
 
 # The correction's noise at the start, as a share of the attacker's typical error.
 START_STD = 0.05

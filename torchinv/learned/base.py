@@ -11,7 +11,7 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.filter import InverseFilter
 from torchinv.learned.memory import Memory
 from torchinv.learned.scaling import Standardiser
-from torchinv.systems.trajectories import Trajectories
+from torchinv.model.trajectories import Trajectories
 
 
 class LearnedFilter(InverseFilter):

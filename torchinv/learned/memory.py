@@ -15,7 +15,7 @@ from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.core.tensors import tree_map
 from torchinv.learned.scaling import Decorrelator, Standardiser
-from torchinv.systems.trajectories import Trajectories
+from torchinv.model.trajectories import Trajectories
 
 
 class Row(NamedTuple):

@@ -17,8 +17,8 @@ from torchinv.forward.base import require_system
 from torchinv.learned.flow import SplineFlow
 from torchinv.learned.networks import ConditionalMLP, Sizes, as_std, mlp
 from torchinv.learned.scene import Scene
-from torchinv.systems.learnable import Marks, learnable
-from torchinv.systems.system import System
+from torchinv.model.learnable import Marks, learnable
+from torchinv.model.system import System
 
 START_SHARPNESS = 3.0
 

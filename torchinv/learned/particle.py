@@ -16,10 +16,10 @@ from torchinv.learned.observations import GaussianObservation
 from torchinv.learned.proposals import GaussianProposal
 from torchinv.learned.sampling import LearnedBelief, Part, SamplingFilter
 from torchinv.learned.scene import Samples
+from torchinv.model.trajectories import Trajectories
 from torchinv.resampling.base import Resampler, checked_settings, resample
 from torchinv.resampling.reweighted import Soft
 from torchinv.resampling.transformer import Transformer
-from torchinv.systems.trajectories import Trajectories
 
 PRACTICE_CLOUDS = 16
 

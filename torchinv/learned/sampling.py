@@ -25,8 +25,8 @@ from torchinv.learned.observations import DiagonalGaussian, Observation
 from torchinv.learned.proposals import DensityProposal, Proposal
 from torchinv.learned.scaling import Standardiser
 from torchinv.learned.scene import Samples, Scales, Scene
-from torchinv.systems.channel import follows_a_system
-from torchinv.systems.trajectories import Trajectories
+from torchinv.model.channel import follows_a_system
+from torchinv.model.trajectories import Trajectories
 
 Part = Callable[[Sizes], nn.Module]
 """Builds a network for the sizes that the filter works out, as `GaussianProposal` does."""

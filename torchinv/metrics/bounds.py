@@ -21,10 +21,10 @@ from torchinv.forward.gaussian import KalmanTypeFilter
 from torchinv.inverse.gaussian import InverseGaussianBelief
 from torchinv.inverse.kalman import InverseEKF
 from torchinv.metrics.errors import Terms, checked_components
-from torchinv.systems.channel import Channel
-from torchinv.systems.distributions import Gaussian
-from torchinv.systems.system import System
-from torchinv.systems.trajectories import Trajectories
+from torchinv.model.channel import Channel
+from torchinv.model.distributions import Gaussian
+from torchinv.model.system import System
+from torchinv.model.trajectories import Trajectories
 
 
 @torch.no_grad()

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchinv.systems.distributions import Gaussian
-from torchinv.systems.system import System
+from torchinv.model.distributions import Gaussian
+from torchinv.model.system import System
 
 
 class BearingsOnly(System):

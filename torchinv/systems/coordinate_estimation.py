@@ -4,8 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchinv.systems.distributions import Gaussian
-from torchinv.systems.system import System
+from torchinv.model.distributions import Gaussian
+from torchinv.model.system import System
 
 
 class CoordinateEstimation(System):

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchinv.systems.distributions import Gaussian
+from torchinv.model.distributions import Gaussian
+from torchinv.model.system import System
 from torchinv.systems.radar import range_and_bearing
-from torchinv.systems.system import System
 
 
 class CoordinatedTurn(System):

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchinv.core.module import Numbers
-from torchinv.systems.composite import Independent
-from torchinv.systems.distributions import Gaussian
-from torchinv.systems.non_gaussian import Uniform
-from torchinv.systems.system import System
+from torchinv.model.composite import Independent
+from torchinv.model.distributions import Gaussian
+from torchinv.model.non_gaussian import Uniform
+from torchinv.model.system import System
 
 
 class FMDemodulator(System):

@@ -10,9 +10,9 @@ from torch.nn.functional import pad
 
 from torchinv.core.limits import require_states
 from torchinv.core.module import Numbers
-from torchinv.systems.distributions import Gaussian
-from torchinv.systems.grid import Grid
-from torchinv.systems.system import System
+from torchinv.model.distributions import Gaussian
+from torchinv.model.grid import Grid
+from torchinv.model.system import System
 
 
 class HeatConduction(System):

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from torchinv.systems.distributions import Gaussian
-from torchinv.systems.system import System
+from torchinv.model.distributions import Gaussian
+from torchinv.model.system import System
 
 TRANSITION = [[0.1, 0.5, 0.08], [0.6, 0.01, 0.04], [0.1, 0.7, 0.05]]
 SENSOR = [[1.0, 1.0, 0.0], [0.0, 1.0, 1.0]]

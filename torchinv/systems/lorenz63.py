@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchinv.core.module import Numbers
-from torchinv.systems.distributions import Gaussian
-from torchinv.systems.system import System
+from torchinv.model.distributions import Gaussian
+from torchinv.model.system import System
 
 
 class Lorenz63(System):

@@ -7,10 +7,10 @@ from torch import Tensor
 
 from torchinv.core.limits import require_states
 from torchinv.core.module import Numbers
-from torchinv.systems.continuous import runge_kutta
-from torchinv.systems.distributions import Gaussian
-from torchinv.systems.grid import Grid
-from torchinv.systems.system import System
+from torchinv.model.continuous import runge_kutta
+from torchinv.model.distributions import Gaussian
+from torchinv.model.grid import Grid
+from torchinv.model.system import System
 
 
 class Lorenz96(System):

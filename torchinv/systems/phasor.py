@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchinv.systems.complex import ComplexGaussian, ComplexSystem
+from torchinv.model.complex import ComplexGaussian, ComplexSystem
 
 
 class Phasor(ComplexSystem):

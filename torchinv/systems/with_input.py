@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchinv.core.module import Numbers
-from torchinv.systems.distributions import Gaussian
+from torchinv.model.distributions import Gaussian
 from torchinv.systems.fm_demodulator import FMDemodulator, modulate, receive
 from torchinv.systems.linear3 import SENSOR, TRANSITION, Linear3
 

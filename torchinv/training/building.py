@@ -15,8 +15,8 @@ from torch import nn
 from torchinv.core.errors import InputError
 from torchinv.core.filter import Filter, InverseFilter
 from torchinv.forward.base import ForwardFilter
-from torchinv.systems.learnable import learnable
-from torchinv.systems.system import System
+from torchinv.model.learnable import learnable
+from torchinv.model.system import System
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 # Keys that the configs gained after users could swap in their own classes, with the values that change nothing.

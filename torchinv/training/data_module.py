@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader
 from torchinv.core.errors import InputError, require_count, require_fraction
 from torchinv.data.symmetries import Symmetry
 from torchinv.data.windows import Splits, Windows
-from torchinv.systems.trajectories import Trajectories
+from torchinv.model.trajectories import Trajectories
 
 
 class RunsDataModule(LightningDataModule):

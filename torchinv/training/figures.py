@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 
 from torchinv.core.estimate import Estimate
-from torchinv.systems.trajectories import Trajectories
+from torchinv.model.trajectories import Trajectories
 
 MAX_COMPONENTS = 6
 MAX_STEPS = 500

@@ -10,7 +10,7 @@ from torchinv.core.linalg import identity_like, whitener
 from torchinv.core.space import Space
 from torchinv.learned.proposals import DensityProposal
 from torchinv.learned.sampling import SamplingFilter
-from torchinv.systems.trajectories import Trajectories
+from torchinv.model.trajectories import Trajectories
 
 # Added to the scaled covariance, so that collapsed particles give a large loss and not an infinite one.
 VARIANCE_FLOOR = 1e-3

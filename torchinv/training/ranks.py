@@ -11,7 +11,7 @@ from lightning.pytorch.strategies import DDPStrategy
 
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import Filter
-from torchinv.systems.trajectories import Trajectories
+from torchinv.model.trajectories import Trajectories
 from torchinv.training.scoring import run_filter
 
 

@@ -19,7 +19,7 @@ from torchinv.learned.particle import DifferentiableInversePF
 from torchinv.learned.sampling import SamplingFilter
 from torchinv.metrics.density import kernel_log_density
 from torchinv.metrics.errors import Claims, Errors, Terms, checked_components
-from torchinv.systems.trajectories import Trajectories
+from torchinv.model.trajectories import Trajectories
 
 # Below this many runs per component, a step's errors say too little about their covariance.
 RUNS_PER_COMPONENT = 10

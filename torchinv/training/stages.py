@@ -11,8 +11,8 @@ from torchinv.core.errors import InputError, require_count
 from torchinv.core.filter import Filter
 from torchinv.data.symmetries import Symmetry
 from torchinv.data.windows import Splits
+from torchinv.model.channel import follows_a_system
 from torchinv.resampling.transformer import Transformer
-from torchinv.systems.channel import follows_a_system
 from torchinv.training.building import call
 from torchinv.training.checkpoint import read_checkpoint
 from torchinv.training.data_module import RunsDataModule

@@ -16,10 +16,10 @@ from torchinv.core.errors import DivergenceError, InputError, require_count, req
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import Filter, InverseFilter
 from torchinv.learned.base import LearnedFilter
-from torchinv.systems.channel import Channel
-from torchinv.systems.learnable import idle_numbers, learned_values
-from torchinv.systems.system import System
-from torchinv.systems.trajectories import Trajectories
+from torchinv.model.channel import Channel
+from torchinv.model.learnable import idle_numbers, learned_values
+from torchinv.model.system import System
+from torchinv.model.trajectories import Trajectories
 from torchinv.training.checkpoint import record
 from torchinv.training.figures import run_figure
 from torchinv.training.losses import Loss

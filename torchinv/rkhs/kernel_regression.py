@@ -5,11 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchinv.core.dictionaries import Dictionary
 from torchinv.core.errors import InputError, require_positive
 from torchinv.core.linalg import identity_like, sandwich, whitener
 from torchinv.core.module import Module, Numbers
 from torchinv.core.space import Space
+from torchinv.rkhs.dictionaries import Dictionary
 
 # A sliding window projects its whole past at every step, so any more ridge than this adds up to a bias.
 PROJECTION_RIDGE = 1e-8

@@ -12,7 +12,7 @@ from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.core.tensors import pad_dims
 from torchinv.core.transforms import Affine, Transform
-from torchinv.systems.channel import Channel
+from torchinv.model.channel import Channel
 
 State = Sequence[Tensor]
 

@@ -10,7 +10,7 @@ from torchinv.core.module import Numbers
 from torchinv.core.shortcuts import refusing
 from torchinv.core.step import Step
 from torchinv.core.tensors import normal_like, uniform_like
-from torchinv.systems.distributions import Distribution
+from torchinv.model.distributions import Distribution
 
 
 class _LocationScale(Distribution):

@@ -17,8 +17,8 @@ from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.core.tensors import per_sample
 from torchinv.core.transforms import Affine, FirstOrder, Function, SecondOrder, Transform
-from torchinv.systems.distributions import Distribution
-from torchinv.systems.equation import Equation, Matrix, situated
+from torchinv.model.distributions import Distribution
+from torchinv.model.equation import Equation, Matrix, situated
 
 
 class Channel(Module):

@@ -12,7 +12,7 @@ from torchinv.core.linalg import block_diagonal
 from torchinv.core.module import Numbers
 from torchinv.core.step import Step
 from torchinv.core.tensors import uniform_like
-from torchinv.systems.distributions import Distribution, Gaussian
+from torchinv.model.distributions import Distribution, Gaussian
 
 
 class Mixture(Distribution):

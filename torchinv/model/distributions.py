@@ -12,7 +12,7 @@ from torchinv.core.module import Module, Numbers
 from torchinv.core.shortcuts import refusing, surely
 from torchinv.core.step import Step
 from torchinv.core.tensors import normal_like
-from torchinv.systems.equation import Equation
+from torchinv.model.equation import Equation
 
 
 class Distribution(Module, ABC):

@@ -8,13 +8,13 @@ from torch import Generator, Tensor
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, batch_axes
 from torchinv.core.point_rules import Unscented
-from torchinv.core.smoothing import EnsembleSmoother, GaussianSmoother, Smoother
 from torchinv.core.step import Step
 from torchinv.core.transforms import FirstOrder
 from torchinv.forward.base import ForwardFilter, require_system
-from torchinv.forward.online_em import OnlineEM, RKHSBelief, checked_known
-from torchinv.systems.distributions import Distribution
-from torchinv.systems.system import System
+from torchinv.model.distributions import Distribution
+from torchinv.model.system import System
+from torchinv.rkhs.online_em import OnlineEM, RKHSBelief, checked_known
+from torchinv.rkhs.smoothing import EnsembleSmoother, GaussianSmoother, Smoother
 
 
 class RKHSFilter(ForwardFilter):

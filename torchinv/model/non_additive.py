@@ -6,8 +6,8 @@ from torch import Tensor
 
 from torchinv.core.step import Step
 from torchinv.core.transforms import Affine, Transform
-from torchinv.systems.channel import Channel
-from torchinv.systems.equation import situated
+from torchinv.model.channel import Channel
+from torchinv.model.equation import situated
 
 
 class NonAdditiveChannel(Channel):

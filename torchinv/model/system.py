@@ -13,13 +13,13 @@ from torchinv.core.mixture import split
 from torchinv.core.module import Module, Numbers
 from torchinv.core.space import Space
 from torchinv.core.step import Step
-from torchinv.systems.channel import Channel
-from torchinv.systems.composite import RandomStart
-from torchinv.systems.continuous import ContinuousChannel
-from torchinv.systems.distributions import Distribution, Gaussian
-from torchinv.systems.equation import RESERVED, Equation, Matrix, situated
-from torchinv.systems.grid import Grid
-from torchinv.systems.non_additive import NonAdditiveChannel
+from torchinv.model.channel import Channel
+from torchinv.model.composite import RandomStart
+from torchinv.model.continuous import ContinuousChannel
+from torchinv.model.distributions import Distribution, Gaussian
+from torchinv.model.equation import RESERVED, Equation, Matrix, situated
+from torchinv.model.grid import Grid
+from torchinv.model.non_additive import NonAdditiveChannel
 
 Function = Callable[..., Tensor] | Numbers
 Noise = Distribution | Numbers

@@ -14,9 +14,9 @@ from torchinv.core.limits import MAX_HELD_BYTES, require_bytes
 from torchinv.core.sequences import Timeline
 from torchinv.core.step import Step
 from torchinv.core.tensors import tree_map
-from torchinv.systems.distributions import Distribution
-from torchinv.systems.system import System
-from torchinv.systems.trajectories import Trajectories
+from torchinv.model.distributions import Distribution
+from torchinv.model.system import System
+from torchinv.model.trajectories import Trajectories
 
 MAX_DRAWS = 20
 

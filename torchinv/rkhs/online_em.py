@@ -8,23 +8,23 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
-from torchinv.core.dictionaries import ALD, Dictionary
 from torchinv.core.ensemble import Ensemble
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import require_batch
 from torchinv.core.kalman import GaussianBelief
-from torchinv.core.kernel_regression import KernelFit, KernelRegression
 from torchinv.core.linalg import identity_like, sandwich, whitener
 from torchinv.core.module import Module, Numbers
-from torchinv.core.smoothing import EnsembleSmoother, Noisy, Smoothed, Smoother
 from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.core.tensors import per_sample, repeat_for, select
 from torchinv.core.transforms import Function
-from torchinv.systems.channel import Channel
-from torchinv.systems.distributions import Distribution, Gaussian
-from torchinv.systems.system import System
+from torchinv.model.channel import Channel
+from torchinv.model.distributions import Distribution, Gaussian
+from torchinv.model.system import System
+from torchinv.rkhs.dictionaries import ALD, Dictionary
+from torchinv.rkhs.kernel_regression import KernelFit, KernelRegression
+from torchinv.rkhs.smoothing import EnsembleSmoother, Noisy, Smoothed, Smoother
 
 # The initial guess at a noise counts as this many steps. Without it, the first step's perfect fit would erase it.
 INITIAL_NOISE_STEPS = 10.0

@@ -1,0 +1,1 @@
+"""How a model is written down: the system, its channels and noises, learnable numbers, and simulation."""
