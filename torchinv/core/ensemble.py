@@ -1,7 +1,7 @@
 """The ensemble Kalman update, shared by the forward, inverse and learned ensemble filters."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +17,8 @@ from torchinv.core.space import Space
 # Too few members give a covariance of low rank. With little noise, this relative ridge spreads the misfit
 # over all components, where the Cholesky order would put it on the last ones.
 RANK_RIDGE = 1e-9
+
+SampledGain = bool | Literal["if_possible"] | None
 
 
 class Ensemble(NamedTuple):
@@ -61,7 +63,7 @@ class EnsembleUpdate(Module):
         spaces: tuple[Space, Space],
         members: int,
         *,
-        sampled_gain: bool | None = False,
+        sampled_gain: SampledGain = False,
         deterministic: bool = False,
         inflation: float = 1.0,
         tapers: tuple[Any, Any] | None = None,
@@ -71,6 +73,10 @@ class EnsembleUpdate(Module):
         self.space, self.observed_space = spaces
         members, dim = require_samples("members", members, minimum=2), self.observed_space.dim
         needs_exact = deterministic or tapers is not None
+        if sampled_gain == "if_possible":
+            sampled_gain = members > 2 * dim and not needs_exact
+        if not isinstance(sampled_gain, bool | None):
+            raise InputError(f"sampled_gain must be true, false or 'if_possible', got {sampled_gain!r}.")
         if sampled_gain and needs_exact:
             raise InputError("The deterministic form and localisation need sampled_gain=False.")
         if sampled_gain and members <= dim + 1:
@@ -78,7 +84,7 @@ class EnsembleUpdate(Module):
                 f"With sampled_gain=True, {members} members would collapse onto one point when observing "
                 f"{dim} components. Use more members, or sampled_gain=False."
             )
-        self.sampled_gain = members > 2 * dim and not needs_exact if sampled_gain is None else sampled_gain
+        self.sampled_gain = bool(sampled_gain)
         self.deterministic, self.localised = deterministic, tapers is not None
         self.inflation = require_positive("inflation", inflation)
         self.correntropy = checked_robustness(correntropy)

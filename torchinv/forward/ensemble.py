@@ -6,7 +6,7 @@ from torch import Generator, Tensor
 
 from torchinv.core.correntropy import Robustness
 from torchinv.core.driver import Sampled
-from torchinv.core.ensemble import Ensemble, EnsembleUpdate, ensemble_estimate
+from torchinv.core.ensemble import Ensemble, EnsembleUpdate, SampledGain, ensemble_estimate
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, batch_axes, require_batch
@@ -46,7 +46,7 @@ class EnKF(Sampled, ForwardFilter):
         system: System,
         members: int = 50,
         *,
-        sampled_gain: bool | None = None,
+        sampled_gain: SampledGain = None,
         deterministic: bool = False,
         inflation: float = 1.0,
         localisation: float | None = None,

@@ -6,7 +6,7 @@ from torch import Generator, Tensor
 
 from torchinv.core.correntropy import Robustness
 from torchinv.core.driver import Sampled
-from torchinv.core.ensemble import Ensemble, ensemble_estimate
+from torchinv.core.ensemble import Ensemble, SampledGain, ensemble_estimate
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, Belief, batch_axes, require_batch
 from torchinv.core.step import Step
@@ -35,7 +35,7 @@ class InverseEnKF(Sampled, ModelInverseFilter):
         assumed: ForwardFilter | None = None,
         members: int = 50,
         *,
-        sampled_gain: bool | None = None,
+        sampled_gain: SampledGain = None,
         deterministic: bool = False,
         inflation: float = 1.0,
         localisation: float | None = None,
