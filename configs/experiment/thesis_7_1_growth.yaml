@@ -15,7 +15,7 @@ attackers:
   EKF: ekf
   PF: {_target_: torchinv.PF, particles: 25}
   GPF: {_target_: torchinv.GPF, particles: 25}
-  EnKF: {_target_: torchinv.EnKF, members: 25}
+  EnKF: {_target_: torchinv.EnKF, members: 25, sampled_gain: if_possible}
 
 defenders:
   I-EKF:
@@ -31,6 +31,7 @@ defenders:
     assumed: {_target_: torchinv.EKF, prior: "${system.inverse_prior}"}
   I-EnKF:
     _target_: torchinv.InverseEnKF
+    sampled_gain: if_possible
     members: 50
 
 claims:

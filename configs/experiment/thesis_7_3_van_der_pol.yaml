@@ -11,7 +11,7 @@ data:
 
 attackers:
   EKF: ekf
-  EnKF: {_target_: torchinv.EnKF, members: 30}
+  EnKF: {_target_: torchinv.EnKF, members: 30, sampled_gain: if_possible}
 
 defenders:
   I-EKF:
@@ -19,6 +19,7 @@ defenders:
     assumed: {_target_: torchinv.EKF, prior: "${system.inverse_prior}"}
   I-EnKF:
     _target_: torchinv.InverseEnKF
+    sampled_gain: if_possible
     members: 50
 
 claims:

@@ -12,7 +12,7 @@ data:
 
 attackers:
   KF: kf
-  EnKF: {_target_: torchinv.EnKF, members: 100, prior: {_target_: torchinv.Uniform, mean: 0, scale: 10}}
+  EnKF: {_target_: torchinv.EnKF, members: 100, sampled_gain: if_possible, prior: {_target_: torchinv.Uniform, mean: 0, scale: 10}}
 
 defenders:
   I-KF:
@@ -20,6 +20,7 @@ defenders:
     assumed: {_target_: torchinv.KF, prior: {_target_: torchinv.Gaussian, mean: 10, cov: 0.1}}
   I-EnKF:
     _target_: torchinv.InverseEnKF
+    sampled_gain: if_possible
     members: 500
     prior: {_target_: torchinv.Uniform, mean: 0, scale: 10}
 

@@ -12,13 +12,14 @@ import torch
 import torchinv as ti
 
 Growth, Linear3, VanDerPol = ti.systems.Growth, ti.systems.Linear3, ti.systems.VanDerPol
+PrintedEnKF = partial(ti.EnKF, sampled_gain=True)
 ROWS = {
     # system, attacker, runs, particles, members, then forward, I-EKF, I-PF and I-EnKF as printed
     "Linear3, KF": (Linear3, ti.KF, 400, 100, 500, ["1.61", "0.75", "0.75", "0.84"]),
-    "Growth, EnKF": (Growth, partial(ti.EnKF, members=25), 1000, 50, 50, ["6.0", "14.0", "10.4", "3.3 3.8"]),
+    "Growth, EnKF": (Growth, partial(PrintedEnKF, members=25), 1000, 50, 50, ["6.0", "14.0", "10.4", "3.3 3.8"]),
     "Growth, PF": (Growth, partial(ti.PF, particles=25), 1000, 50, 50, ["6.7", "14.7", "9.9", "5.0"]),
     "VanDerPol, EKF": (VanDerPol, ti.EKF, 100, 200, 50, ["0.63", "0.105", "0.145", "0.146"]),
-    "VanDerPol, EnKF": (VanDerPol, partial(ti.EnKF, members=30), 100, 200, 50, ["0.76", "0.28", "0.37", "0.150"]),
+    "VanDerPol, EnKF": (VanDerPol, partial(PrintedEnKF, members=30), 100, 200, 50, ["0.76", "0.28", "0.37", "0.150"]),
 }
 
 
@@ -45,7 +46,7 @@ def test_row(row):
     inverses = (
         ti.InverseEKF(system, assumed),
         ti.InversePF(system, assumed, particles),
-        ti.InverseEnKF(system, None, members),
+        ti.InverseEnKF(system, None, members, sampled_gain=True),
     )
     for inverse, figure in zip(inverses, figures[1:], strict=True):
         assert_within_error(f"{row}, {type(inverse).__name__}", inverse(data.x, data.a).mean, data.xhat, figure, runs)
