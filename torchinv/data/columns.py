@@ -8,6 +8,7 @@ from torchinv.core.errors import InputError
 
 VECTORS = ("x", "a", "xhat", "y", "u")
 NEEDED = ("x", "a")  # by an inverse filter
+LABELS = ("x", "xhat", "y")  # unless the filter needs them
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +49,11 @@ class Columns:
             role: _numbered(role, header, role in needed) for role in VECTORS if getattr(self, role) is None
         }
         return replace(self, **found)
+
+    def usual_needs(self, header: Collection[str]) -> tuple[str, ...]:
+        """A log with measurements and no actions is for a forward filter, and any other for an inverse one."""
+        found = self.resolved(header, ())
+        return ("y",) if found.y and not found.a else NEEDED
 
     def required(self) -> list[str]:
         renamed = [

@@ -28,6 +28,7 @@ def read_logs(
     """Read a CSV, TSV, NPZ or Parquet file, or a folder of them in name order, as float64 runs padded to one length.
 
     An empty cell is a missing action or label. With a time column, `dt` holds the gaps between rows in seconds.
+    A log of measurements `y` needs no `a` and no `x`. One that is absent has zero components.
 
     Args:
         first_dt: The gap before a run's first row, which a log does not show. By default the median gap.
@@ -35,7 +36,8 @@ def read_logs(
         time_unit: "s", "ms", "us" or "ns". By default seconds, or the unit that fits a larger Unix time.
         date_format: As for `datetime.strptime`, such as "%d/%m/%Y". By default the one that fits every row.
     """
-    return read_whole(LogReader(Path(path), columns or Columns(), Dialect(encoding, time_unit, date_format)), first_dt)
+    reader = LogReader(Path(path), columns or Columns(), Dialect(encoding, time_unit, date_format), needed=None)
+    return read_whole(reader, first_dt)
 
 
 def read_whole(reader: LogReader, first_dt: float | None = None) -> Trajectories:

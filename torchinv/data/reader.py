@@ -14,9 +14,9 @@ import numpy as np
 from torchinv.core.errors import InputError
 from torchinv.core.limits import require_dim, require_states
 from torchinv.data.clock import UNITS, Calendar, NumberClock, clock_for
-from torchinv.data.columns import NEEDED, VECTORS, Columns
+from torchinv.data.columns import LABELS, NEEDED, VECTORS, Columns
 from torchinv.data.files import log_files, open_source
-from torchinv.data.table import Source, Table
+from torchinv.data.table import Source, Table, normalised
 
 
 @dataclass(frozen=True)
@@ -57,19 +57,32 @@ class _Run:
 
 
 class LogReader:
-    """Making one reads the headers. `lengths` and `run_ids` are complete once `blocks` has run to its end."""
+    """Making one reads the headers. `lengths` and `run_ids` are complete once `blocks` has run to its end.
 
-    def __init__(self, path: Path, columns: Columns, dialect: Dialect, needed: Sequence[str] = NEEDED) -> None:
+    Every file must have the `needed` vectors. None takes those that the log's columns suggest.
+    """
+
+    def __init__(self, path: Path, columns: Columns, dialect: Dialect, needed: Sequence[str] | None = NEEDED) -> None:
         self.path, self.files, self.dialect = path, log_files(path), dialect
-        required = columns.resolved((), needed)
+        required = columns.resolved((), needed or (*NEEDED, "y"))
         self.sources = [open_source(file, required, dialect.encoding) for file in self.files]
-        self.columns = columns = columns.resolved({name for source in self.sources for name in source.header}, needed)
+        header = {name for source in self.sources for name in source.header}
+        needed = needed or columns.usual_needs(header)
+        self.columns = columns = columns.resolved(header, needed)
         self.time = columns.time if columns.time and any(columns.time in source for source in self.sources) else None
+        labels = [columns.names(role) for role in LABELS if role not in needed]
+        labels = [names for names in labels if header.issuperset(map(normalised, names))]
+        inputs = {name for role in (*needed, "a", "u") for name in columns.names(role)}
         for source in self.sources:
-            source.require(columns.required() + ([self.time] if self.time else []))
+            # A file may leave out a whole label that others have. Part of one is more likely a slip.
+            absent = {
+                name for names in labels if not any(name in source for name in set(names) - inputs) for name in names
+            }
+            source.require([name for name in columns.required() if name in inputs or name not in absent])
+            source.require([self.time] if self.time else [])
         if not all(columns.names(role) for role in needed):
             raise InputError(f"{' and '.join(f'columns.{role}' for role in needed)} each need at least one name.")
-        if columns.xhat and len(columns.xhat) != len(columns.names("x")):
+        if columns.x and columns.xhat and len(columns.xhat) != len(columns.names("x")):
             raise InputError(f"{path}: x has the columns {columns.x}, so xhat needs as many, not {columns.xhat}.")
         self.complete = {"u"} | ({"x"} & set(needed))
         # "dt" is the time since the run's previous row, and NaN in its first.
@@ -93,11 +106,16 @@ class LogReader:
     def _read(self, source: Source) -> Iterator[Rows]:
         run_column, step = (name if name and name in source else None for name in (self.columns.run, self.columns.step))
         vectors = [(name, role not in self.complete) for role in VECTORS for name in self.columns.names(role)]
-        names = [name for name in (run_column, step, self.time) if name] + [name for name, _ in vectors]
+        names = [name for name in (run_column, step, self.time) if name] + [
+            name for name, _ in vectors if name in source
+        ]
         runs: dict[str, _Run] = {}
         clock: NumberClock | Calendar | None = NumberClock(step) if step and not self.time else None
         for table in source.tables(names):
-            values = [table.numbers(name, may_be_missing) for name, may_be_missing in vectors]
+            values = [
+                table.numbers(name, may_be_missing) if name in source else np.full(len(table), np.nan)
+                for name, may_be_missing in vectors
+            ]
             if self.time and clock is None:
                 clock = self._clock(table, self.time)
             owners, steps = self._owners(table, run_column, runs), []
