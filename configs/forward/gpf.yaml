@@ -1,3 +1,4 @@
 _target_: torchinv.GPF
 particles: 25
 reuse_particles: false
+redraw_prediction: true

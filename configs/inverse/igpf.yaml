@@ -2,3 +2,4 @@ _target_: torchinv.InverseGPF
 assumed: ${assumed}
 particles: 100
 reuse_particles: false
+redraw_prediction: true

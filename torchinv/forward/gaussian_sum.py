@@ -61,9 +61,10 @@ class GSPF(GaussianSum):
         particles: int = 100,
         *,
         spread: float = 0.5,
+        redraw_prediction: bool = True,
         prior: Distribution | None = None,
     ) -> None:
-        super().__init__(GPF(system, particles, prior=prior), components, spread)
+        super().__init__(GPF(system, particles, redraw_prediction=redraw_prediction, prior=prior), components, spread)
 
 
 class GSEKF(GaussianSum, KalmanTypeFilter):

@@ -3,6 +3,7 @@
 from torch import Generator, Tensor
 
 from torchinv.core.driver import Sampled
+from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, batch_axes, require_batch
 from torchinv.core.limits import require_samples
@@ -59,25 +60,43 @@ class PF(Sampled, ForwardFilter):
         return belief._replace(states=self.space.wrap(belief.states + offset.unsqueeze(-2)))
 
 
+def checked_redraws(reuse_particles: bool, redraw_prediction: bool) -> tuple[bool, bool]:
+    if reuse_particles and not redraw_prediction:
+        raise InputError(
+            "With reuse_particles=True and redraw_prediction=False, nothing is ever redrawn, and one particle ends "
+            "up with all the weight. Keep one of the two redraws."
+        )
+    return reuse_particles, redraw_prediction
+
+
 class GPF(PF):
     """The Gaussian particle filter, which draws fresh particles from a fitted Gaussian instead of resampling.
 
     It redraws before the dynamics and before the measurement. `reuse_particles` skips the first of the two, and
-    moves the weighted particles themselves. After Kotecha and Djuric (2003).
+    moves the weighted particles themselves. `redraw_prediction=False` skips the second instead, and weighs the
+    moved particles, which keeps the shape of a prediction with several modes. After Kotecha and Djuric (2003).
     """
 
     def __init__(
-        self, system: System, particles: int = 100, *, reuse_particles: bool = False, prior: Distribution | None = None
+        self,
+        system: System,
+        particles: int = 100,
+        *,
+        reuse_particles: bool = False,
+        redraw_prediction: bool = True,
+        prior: Distribution | None = None,
     ) -> None:
         super().__init__(system, require_samples("particles", particles, 2), resampler=GaussianRedraw(), prior=prior)
-        self.reuse_particles = reuse_particles
+        self.reuse_particles, self.redraw_prediction = checked_redraws(reuse_particles, redraw_prediction)
 
     def step(self, belief: Particles, y: Tensor, at: Step) -> Particles:
         require_batch(belief.log_likelihood, y)
         belief = belief if self.reuse_particles else self._redraw(belief, at)
-        moved = self.system.dynamics.sample(belief.states, at)
-        belief = self._redraw(belief.reweigh(moved, moved, self.zeros()), at)
-        return belief.reweigh(belief.states, belief.states, self.system.sensor.log_prob(y, belief.states, at))
+        states = self.system.dynamics.sample(belief.states, at)
+        if self.redraw_prediction:
+            belief = self._redraw(belief.reweigh(states, states, self.zeros()), at)
+            states = belief.states
+        return belief.reweigh(states, states, self.system.sensor.log_prob(y, states, at))
 
     def _redraw(self, belief: Particles, at: Step) -> Particles:
         belief = resample(belief, belief.states, self.space, self.resampler, None, at.generator)

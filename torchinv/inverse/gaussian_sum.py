@@ -73,6 +73,8 @@ class InverseGSPF(InverseGaussianSum):
         particles: int = 100,
         *,
         spread: float = 0.5,
+        redraw_prediction: bool = True,
         prior: Distribution | None = None,
     ) -> None:
-        super().__init__(InverseGPF(system, assumed, particles, prior=prior), components, spread)
+        component = InverseGPF(system, assumed, particles, redraw_prediction=redraw_prediction, prior=prior)
+        super().__init__(component, components, spread)

@@ -15,6 +15,7 @@ from torchinv.core.step import Step
 from torchinv.core.tensors import draw_gaussian, select
 from torchinv.forward.base import ForwardFilter
 from torchinv.forward.kalman import EKF
+from torchinv.forward.particle import checked_redraws
 from torchinv.inverse.base import ModelInverseFilter, attackers_at, replay
 from torchinv.inverse.guidance import guided_replay, measurement_given_action
 from torchinv.model.distributions import Distribution
@@ -135,8 +136,8 @@ class InversePF(InverseParticleFilter):
 class InverseGPF(InverseParticleFilter):
     """`InversePF` with fresh draws of xhat from a fitted Gaussian in place of resampling.
 
-    It redraws before the replay and before the action. `reuse_particles` skips the first of the two. `assumed`
-    is `EKF(system)` by default.
+    It redraws before the replay and before the action. `reuse_particles` skips the first of the two, and
+    `redraw_prediction=False` the second, as in `GPF`. `assumed` is `EKF(system)` by default.
     """
 
     def __init__(
@@ -146,17 +147,21 @@ class InverseGPF(InverseParticleFilter):
         particles: int = 100,
         *,
         reuse_particles: bool = False,
+        redraw_prediction: bool = True,
         prior: Distribution | None = None,
     ) -> None:
         super().__init__(system, assumed, require_samples("particles", particles, minimum=2), prior)
-        self.resampler, self.reuse_particles = GaussianRedraw(), reuse_particles
+        self.resampler = GaussianRedraw()
+        self.reuse_particles, self.redraw_prediction = checked_redraws(reuse_particles, redraw_prediction)
 
     def step(self, belief: Particles, x: Tensor, a: Tensor, at: Step) -> Particles:
         require_batch(belief.log_likelihood, x, a)
         belief = belief if self.reuse_particles else self._resample(belief, None, at)
         attackers = replay(self.system, self.assumed, belief.states, x, at)
-        belief = self._resample(belief.reweigh(attackers, self.assumed.mean(attackers), self.zeros()), None, at)
-        return self._weigh(belief, belief.states, a, at)
+        if self.redraw_prediction:
+            belief = self._resample(belief.reweigh(attackers, self.assumed.mean(attackers), self.zeros()), None, at)
+            attackers = belief.states
+        return self._weigh(belief, attackers, a, at)
 
     def _start(self, mean: Tensor, cov: Tensor, generator: Generator | None) -> Particles:
         means = draw_gaussian(mean, cov, self.particles, generator)

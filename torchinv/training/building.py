@@ -30,6 +30,7 @@ LATER_KEYS = {
     "measurement_dim": 0,
     "measurement_angles": [],
     "pseudo_particles": 0.0,
+    "redraw_prediction": True,
 }
 
 
