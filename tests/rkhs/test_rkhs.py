@@ -66,7 +66,7 @@ def test_with_nothing_known_it_predicts_better_than_the_last_observation(make, d
     assert rmse(prediction[:, 150:], y[:, 150:]) < 0.5 * rmse(y[:, 149:-1], y[:, 150:])
 
 
-@pytest.mark.parametrize(("make", "plain"), [(ti.RKHSEKF, ti.EKF), (ti.RKHSUKF, ti.UKF)])
+@pytest.mark.parametrize(("make", "plain"), [(ti.RKHSEKF, ti.EKF), (ti.RKHSUKF, lambda s: ti.UKF(s, kappa=3))])
 def test_with_everything_known_it_is_the_plain_filter(make, plain):
     system = ti.systems.VanDerPol().double()
     y = ti.simulate(system, ti.EKF(system), 3, 20, seed=0).y

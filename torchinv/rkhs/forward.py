@@ -7,9 +7,7 @@ from torch import Generator, Tensor
 
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, batch_axes
-from torchinv.core.point_rules import Unscented
 from torchinv.core.step import Step
-from torchinv.core.transforms import FirstOrder
 from torchinv.forward.base import ForwardFilter, require_system
 from torchinv.model.distributions import Distribution
 from torchinv.model.system import System
@@ -68,15 +66,18 @@ class RKHSEKF(RKHSFilter):
     """
 
     def __init__(self, system: System, **options: Any) -> None:
-        smoother = GaussianSmoother(require_system(system).space, system.sensor.space, FirstOrder())
+        smoother = GaussianSmoother.first_order(require_system(system).space, system.sensor.space)
         super().__init__(system, smoother, **options)
 
 
 class RKHSUKF(RKHSFilter):
-    """`RKHSEKF` with sigma points in place of Jacobians."""
+    """`RKHSEKF` with sigma points in place of Jacobians.
+
+    The points span two successive states of n components, so they lie sqrt(2 n + kappa) deviations from the mean.
+    """
 
     def __init__(self, system: System, kappa: float = 1.0, **options: Any) -> None:
-        smoother = GaussianSmoother(require_system(system).space, system.sensor.space, Unscented(kappa))
+        smoother = GaussianSmoother.unscented(require_system(system).space, system.sensor.space, kappa)
         super().__init__(system, smoother, **options)
 
 

@@ -8,9 +8,7 @@ from torch import Generator, Tensor
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, batch_axes, require_batch
-from torchinv.core.point_rules import Unscented
 from torchinv.core.step import Step
-from torchinv.core.transforms import FirstOrder
 from torchinv.forward.base import require_system
 from torchinv.inverse.base import ModelInverseFilter
 from torchinv.model.distributions import Distribution
@@ -57,15 +55,15 @@ class InverseRKHSEKF(InverseRKHSFilter):
     """
 
     def __init__(self, system: System, assumed: None = None, **options: Any) -> None:
-        smoother = GaussianSmoother(require_system(system).space, system.action.space, FirstOrder())
+        smoother = GaussianSmoother.first_order(require_system(system).space, system.action.space)
         super().__init__(system, assumed, smoother, **options)
 
 
 class InverseRKHSUKF(InverseRKHSFilter):
-    """`InverseRKHSEKF` with sigma points in place of Jacobians."""
+    """`InverseRKHSEKF` with the sigma points of `RKHSUKF` in place of Jacobians."""
 
     def __init__(self, system: System, assumed: None = None, kappa: float = 1.0, **options: Any) -> None:
-        smoother = GaussianSmoother(require_system(system).space, system.action.space, Unscented(kappa))
+        smoother = GaussianSmoother.unscented(require_system(system).space, system.action.space, kappa)
         super().__init__(system, assumed, smoother, **options)
 
 

@@ -8,11 +8,9 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
-from torchinv.core.ensemble import Ensemble
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import require_batch
-from torchinv.core.kalman import GaussianBelief
 from torchinv.core.linalg import identity_like, sandwich, whitener
 from torchinv.core.module import Module, Numbers
 from torchinv.core.space import Space
@@ -24,7 +22,7 @@ from torchinv.model.distributions import Distribution, Gaussian
 from torchinv.model.system import System
 from torchinv.rkhs.dictionaries import ALD, Dictionary
 from torchinv.rkhs.kernel_regression import KernelFit, KernelRegression
-from torchinv.rkhs.smoothing import EnsembleSmoother, Noisy, Smoothed, Smoother
+from torchinv.rkhs.smoothing import Noisy, Smoothed, Smoother
 
 # The initial guess at a noise counts as this many steps. Without it, the first step's perfect fit would erase it.
 INITIAL_NOISE_STEPS = 10.0
@@ -101,7 +99,7 @@ class Unknown(Module):
 
 
 def _beside(x: Tensor, given: Tensor) -> Tensor:
-    return torch.cat([x, per_sample(given, x).expand(*x.shape[:-1], given.shape[-1])], -1)
+    return torch.cat([x, repeat_for(given, x)], -1)
 
 
 class OnlineEM(Module):
@@ -152,11 +150,7 @@ class OnlineEM(Module):
         self.to(system.zeros())
 
     def init(self, prior: Distribution, batch: tuple[int, ...], generator: Generator | None) -> RKHSBelief:
-        state: Ensemble | GaussianBelief
-        if isinstance(self.smoother, EnsembleSmoother):
-            state = Ensemble(self.system.draw(prior, (*batch, self.smoother.members), generator), self.zeros(*batch))
-        else:
-            state = GaussianBelief.start(*self.system.moments(prior, batch, generator))
+        state = self.smoother.start(self.system, prior, batch, generator)
         prediction = self.zeros(*batch, self.observation.channel.space.dim)
         return RKHSBelief(state, self.transition.init(batch), self.observation.init(batch), prediction)
 

@@ -14,9 +14,14 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.kalman import GaussianBelief
 from torchinv.core.linalg import block_diagonal, identity_like, sandwich
 from torchinv.core.module import Module
+from torchinv.core.point_rules import Unscented
 from torchinv.core.space import Space
 from torchinv.core.tensors import draw_gaussian
-from torchinv.core.transforms import Function, Transform
+from torchinv.core.transforms import FirstOrder, Function, Transform
+from torchinv.model.distributions import Distribution
+from torchinv.model.system import System
+
+Batch = tuple[int, ...]
 
 
 class Noisy(NamedTuple):
@@ -41,6 +46,9 @@ class Smoother(Module, ABC):
         self.pair = Space.joined(space, space)
 
     @abstractmethod
+    def start(self, system: System, prior: Distribution, batch: Batch, generator: Generator | None) -> Any: ...
+
+    @abstractmethod
     def step(self, belief: Any, f: Noisy, h: Noisy, observation: Tensor, generator: Generator | None) -> Smoothed: ...
 
     @abstractmethod
@@ -51,10 +59,26 @@ class Smoother(Module, ABC):
 
 
 class GaussianSmoother(Smoother):
-    def __init__(self, space: Space, observed_space: Space, transform: Transform) -> None:
+    """`transform` serves functions of one state, and `pair_transform` those of z."""
+
+    def __init__(self, space: Space, observed_space: Space, transform: Transform, pair_transform: Transform) -> None:
         super().__init__(space, observed_space)
-        self.transform = transform
-        transform.evaluations(space.dim)
+        self.transform, self.pair_transform = transform, pair_transform
+
+    @classmethod
+    def first_order(cls, space: Space, observed_space: Space) -> "GaussianSmoother":
+        return cls(space, observed_space, FirstOrder(), FirstOrder())
+
+    @classmethod
+    def unscented(cls, space: Space, observed_space: Space, kappa: float) -> "GaussianSmoother":
+        """The thesis's points span z, so they lie sqrt(2 n + kappa) deviations out."""
+        pair_rule = Unscented(kappa)
+        pair_rule.evaluations(2 * space.dim)  # refuses a wrong kappa
+        # Half of those points leave the first state at its mean, so for f and h they merge with the central one.
+        return cls(space, observed_space, Unscented(kappa + space.dim), pair_rule)
+
+    def start(self, system: System, prior: Distribution, batch: Batch, generator: Generator | None) -> GaussianBelief:
+        return GaussianBelief.start(*system.moments(prior, batch, generator))
 
     def step(
         self, belief: GaussianBelief, f: Noisy, h: Noisy, observation: Tensor, generator: Generator | None
@@ -69,7 +93,7 @@ class GaussianSmoother(Smoother):
         z = kalman.condition(pair, sensor, observation, (self.pair, self.observed_space)).belief
 
         def second_moment(function: Function, size: int) -> Tensor:
-            model = self.transform(function, z.mean, z.cov, Space(size))
+            model = self.pair_transform(function, z.mean, z.cov, Space(size))
             return model.value.unsqueeze(-1) * model.value.unsqueeze(-2) + model.output_cov(z.cov)
 
         new = GaussianBelief(z.mean[..., :dim], z.cov[..., :dim, :dim], z.log_likelihood)
@@ -86,6 +110,9 @@ class EnsembleSmoother(Smoother):
     def __init__(self, space: Space, observed_space: Space, members: int) -> None:
         super().__init__(space, observed_space)
         self.members, self.update = members, EnsembleUpdate((self.pair, observed_space), members)
+
+    def start(self, system: System, prior: Distribution, batch: Batch, generator: Generator | None) -> Ensemble:
+        return Ensemble(system.draw(prior, (*batch, self.members), generator), system.zeros(*batch))
 
     def step(self, belief: Ensemble, f: Noisy, h: Noisy, observation: Tensor, generator: Generator | None) -> Smoothed:
         def noise(values: Tensor, cov: Tensor) -> Tensor:
