@@ -1,5 +1,6 @@
 """torchinv predict"""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -11,12 +12,14 @@ import torch
 
 from torchinv.cli.outputs import output_file
 from torchinv.cli.settings import Settings, inverse_filter
-from torchinv.cli.sources import point_out_mismatches, reader_for, usual_dt
+from torchinv.cli.sources import known_system, point_out_mismatches, reader_for, usual_dt
 from torchinv.core.errors import DivergenceError, InputError
 from torchinv.core.filter import InverseFilter
 from torchinv.core.piecewise import Piecewise
+from torchinv.data.precision import ADVICE, rounding_problem
 from torchinv.data.spool import DiskMatrix, Spool
 from torchinv.data.writing import as_plain_text, numbered, write_table
+from torchinv.learned.base import LearnedFilter
 from torchinv.training.scoring import runs_per_chunk
 
 # What the filter sees at once: this many runs, or more if they are short, and a piece of each.
@@ -30,11 +33,15 @@ MAX_COVARIANCE_ENTRIES = 2**22
 def run(settings: Settings) -> None:
     if settings["checkpoint"] is not None and "system" in settings.typed:
         raise InputError("Give checkpoint= for a trained filter or system= for a known model, not both.")
-    inverse, settings = inverse_filter(settings)
+    given = settings
+    inverse, settings = inverse_filter(given)
     reader = reader_for(inverse, settings, "input", replace(settings.columns, xhat=[], y=[]))
     output = output_file(settings, reader.files + ([settings.path("checkpoint")] if settings["checkpoint"] else []))
     with TemporaryFile() as in_order, TemporaryFile() as by_run, TemporaryFile() as results:
-        log, estimates = Spool(reader, in_order, by_run), DiskMatrix(results, 2 * inverse.space.dim, settings["dtype"])
+        log = Spool(reader, in_order, by_run)
+        if settings.dtype == torch.float32 and (problem := rounding_problem(log.sample(), known_system(inverse))):
+            inverse, settings = _in_float64(inverse, given, log, problem) or (inverse, settings)
+        estimates = DiskMatrix(results, 2 * inverse.space.dim, settings["dtype"])
         point_out_mismatches(inverse, reader.path, log.has_actions, log.gaps)
         diverged, run_ids = _estimate(inverse, log, estimates, settings), reader.run_ids
         write_table(output, _output_rows(log, estimates, list(map(as_plain_text, run_ids))))
@@ -44,6 +51,30 @@ def run(settings: Settings) -> None:
             f"at its row {diverged[min(diverged)]}. {output} has nan there. Other runs are complete."
         )
     print(f"Wrote {log.lengths.sum()} rows of {len(run_ids)} runs to {output}")
+
+
+def _in_float64(
+    inverse: InverseFilter, given: Settings, log: Spool, problem: str
+) -> tuple[InverseFilter, Settings] | None:
+    """The filter again in float64, with its settings. Where that is not wanted or not enough, a warning instead."""
+    if isinstance(inverse, LearnedFilter):
+        advice = "The filter was trained in float32. Train it with dtype=float64, or subtract an origin from all logs."
+    elif "dtype" in given.typed:
+        advice = ADVICE
+    else:
+        try:
+            wide = inverse_filter(
+                replace(given, config=given.config | {"dtype": "float64"}, typed=[*given.typed, "dtype"])
+            )
+            first = log.piece(np.arange(1), 0, 1, usual_dt(inverse))[0]
+            wide[0](first.x, first.a, **first.context, generator=torch.Generator())
+        except (InputError, RuntimeError) as error:  # such as from a float32 tensor inside the user's function
+            advice = f"The model needs dtype=float64, but fails in it: {error!s:.200}"
+        else:
+            print(f"Computing in float64, because {problem}.")
+            return wide
+    warnings.warn(f"{problem}. {advice}", stacklevel=1)
+    return None
 
 
 def _estimate(inverse: InverseFilter, log: Spool, estimates: DiskMatrix, settings: Settings) -> dict[int, int]:

@@ -11,6 +11,7 @@ from torchinv.core.errors import InputError, require_count
 from torchinv.core.filter import InverseFilter
 from torchinv.data.columns import Columns
 from torchinv.data.logs import read_whole
+from torchinv.data.precision import point_out_rounding
 from torchinv.data.reader import LogReader
 from torchinv.data.windows import Splits, split
 from torchinv.forward.base import ForwardFilter
@@ -69,6 +70,10 @@ def usual_dt(inverse: InverseFilter) -> float | None:
     return float(inverse.memory.dt) or None if isinstance(inverse, LearnedFilter) else None
 
 
+def known_system(inverse: InverseFilter) -> System | None:
+    return inverse.system if isinstance(inverse, ModelInverseFilter) else None
+
+
 def reader_for(inverse: InverseFilter, settings: Settings, key: str, columns: Columns) -> LogReader:
     """A reader of the logs at the path `key`, whose columns suit `inverse`."""
     reader = LogReader(settings.path(key), columns, settings.dialect)
@@ -86,6 +91,7 @@ def read_for(inverse: InverseFilter, settings: Settings) -> Trajectories:
     data = read_whole(reader, usual_dt(inverse))
     gaps = np.empty(0) if data.dt is None else data.dt[:, 1:][data.active[:, 1:]].numpy()
     point_out_mismatches(inverse, reader.path, not data.a.isnan().all(), gaps)
+    point_out_rounding(data, settings.dtype, known_system(inverse))
     return data.to(settings.dtype)
 
 

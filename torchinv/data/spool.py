@@ -8,6 +8,7 @@ from typing import IO
 import numpy as np
 
 from torchinv.data.logs import as_runs, median_gap
+from torchinv.data.precision import sampled_rows
 from torchinv.data.reader import LogReader, Rows
 from torchinv.model.trajectories import Trajectories
 
@@ -65,6 +66,11 @@ class Spool:
         for _ in range(self._blocks):
             rows = pickle.load(self._in_order)  # our own file, which has no name
             yield rows, self._starts[rows.runs] + rows.steps
+
+    def sample(self) -> Trajectories:
+        """Stretches of rows from all over the log, as one run."""
+        values = self._values[sampled_rows(int(self.lengths.sum()), self._values.width)]
+        return as_runs(values[None], np.array([len(values)]), self.widths, None)
 
     def piece(
         self, runs: np.ndarray, start: int, steps: int, first_dt: float | None
