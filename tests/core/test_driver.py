@@ -24,7 +24,7 @@ def with_entry(value):
         ({"x": with_entry(torch.nan)}, r"x must be finite.*x\[1, 3, 0\]"),
         ({"a": with_entry(torch.inf)}, r"a must not be infinite.*a\[1, 3, 0\]"),
         ({"u": Y}, "no known inputs"),
-        ({"dt": 0.0}, "dt must be positive"),
+        ({"dt": -1.0}, "dt must not be negative"),
         ({"dt": torch.ones(2)}, "dt must be a number, or have shape"),
         ({"lengths": [5, 6]}, "lengths must be 2 whole numbers from 1 to 5"),
         ({"truncate": 0}, "truncate must be"),

@@ -1,6 +1,6 @@
 """What the library raises and warns about, and the checks that many constructors share."""
 
-from numbers import Integral
+from numbers import Integral, Real
 
 
 class InputError(ValueError):
@@ -28,12 +28,12 @@ def require_count(name: str, value: object, minimum: int = 1, maximum: int | Non
 
 
 def require_fraction(name: str, value: object) -> float:
-    if not isinstance(value, int | float) or not 0 <= value <= 1:
+    if not isinstance(value, Real) or not 0 <= float(value) <= 1:
         raise InputError(f"{name} must be a number from 0 to 1, got {value!r}.")
     return float(value)
 
 
 def require_positive(name: str, value: object) -> float:
-    if not isinstance(value, int | float) or not value > 0:
+    if not isinstance(value, Real) or not float(value) > 0:
         raise InputError(f"{name} must be a positive number, got {value!r}.")
     return float(value)

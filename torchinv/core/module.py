@@ -2,28 +2,14 @@
 
 from collections.abc import Callable
 from itertools import chain
-from typing import Any, Self
+from typing import Self
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchinv.core.arrays import Numbers as Numbers
+from torchinv.core.arrays import as_tensor as as_tensor
 from torchinv.core.errors import InputError
-
-Numbers = Any
-"""A number, nested lists of numbers, a NumPy array, a tensor or an `nn.Parameter`."""
-
-
-def as_tensor(name: str, value: Numbers) -> Tensor:
-    """A tensor as it is; anything else as a float64 tensor, which loses nothing."""
-    if isinstance(value, Tensor):
-        return value
-    if isinstance(value, int | float):
-        return torch.full((), value, dtype=torch.float64)
-    try:
-        return torch.from_numpy(np.array(value, dtype=np.float64))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be numbers in a regular array: {error}") from error
 
 
 class Module(nn.Module):

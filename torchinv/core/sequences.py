@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator
 
-import numpy as np
 import torch
 from torch import Generator, Tensor
 
+from torchinv.core.arrays import Numbers, as_tensor, is_double
 from torchinv.core.complex import to_real
 from torchinv.core.errors import InputError
-from torchinv.core.module import Numbers, as_tensor
 from torchinv.core.step import Step
 from torchinv.core.tensors import take
 
@@ -20,13 +19,12 @@ def within(lengths: Tensor, steps: int) -> Tensor:
 
 def as_sequences(name: str, value: Numbers, dim: int, like: Tensor) -> Tensor:
     """`value` as a (runs, steps, dim) tensor with the dtype and device of `like`."""
-    is_typed = isinstance(value, Tensor | np.ndarray)
-    tensor = torch.tensor(value) if isinstance(value, np.ndarray) else as_tensor(name, value)
+    tensor = as_tensor(name, value, complex_too=True)
     tensor = to_real(tensor) if tensor.is_complex() else tensor
     if tensor.ndim != 3 or tensor.shape[-1] != dim or not tensor.numel():
         hint = f" For a single run, pass {name}[None]." if tensor.shape[1:] == (dim,) else ""
         raise InputError(f"{name} must have shape (runs, steps, {dim}), got {tuple(tensor.shape)}.{hint}")
-    if is_typed and torch.promote_types(tensor.dtype, like.dtype) != like.dtype:
+    if is_double(value) and like.dtype != torch.float64:
         raise InputError(
             f"{name} is {tensor.dtype} but the model is {like.dtype}. "
             f"Call .double() on the model, or convert {name} to float32."
@@ -114,7 +112,7 @@ class Timeline:
                 f"dt must be a number, or have shape {self.shape[1:]} or {self.shape}, got {tuple(dt.shape)}."
             )
         dt = self.known("dt", dt.expand(self.shape))
-        _refuse("dt", dt <= 0, "must be positive")
+        _refuse("dt", dt < 0, "must not be negative")
         return dt
 
 

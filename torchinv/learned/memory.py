@@ -17,6 +17,8 @@ from torchinv.core.tensors import tree_map
 from torchinv.learned.scaling import Decorrelator, Standardiser
 from torchinv.model.trajectories import Trajectories
 
+ZERO_GAP = 0.01  # the share of the typical step that a repeated time stamp counts as, since the network sees its log
+
 
 class Row(NamedTuple):
     """What the memory keeps of one row."""
@@ -87,8 +89,9 @@ class Memory(Module):
         self.x.fit(data.x[active])
         self.action.fit(data.a[active])
         self.u.fit(u[active])
-        self.dt.fill_(0.0 if data.dt is None else data.dt[active].median())
-        self.uneven.fill_(data.dt is not None and bool(data.dt[active].max() > 1.05 * data.dt[active].min()))
+        gaps = self.zeros(0) if data.dt is None else data.dt[active]
+        self.dt.fill_(gaps[gaps > 0].median() if gaps.any() else 0.0)
+        self.uneven.fill_(bool(gaps.any() and gaps.max() > 1.05 * gaps.min()))
         sides = self._rows(self.init((len(data),)).row, data.x, data.a, u)
         before, now = (tree_map(lambda part: part[paired], side) for side in sides)
         self.change.fit(self.x.space.wrap(now.x - before.x))
@@ -142,7 +145,8 @@ class Memory(Module):
     def _features(self, before: Row, now: Row, dt: Tensor | float | None) -> Tensor:
         pace = torch.zeros_like(now.started)
         if dt is not None and self.uneven:
-            pace = pace + (as_tensor("dt", dt).to(pace) / self.dt).log().unsqueeze(-1)
+            ratio = as_tensor("dt", dt).to(pace) / self.dt
+            pace = pace + torch.where(ratio > 0, ratio, ZERO_GAP).log().unsqueeze(-1)
         # asinh is linear near zero, and tames the jumps that real logs have.
         features = [self.decorrelate(self._signals(before, now)).asinh(), pace, 1 - before.started]
         return torch.cat([*features, 1 - now.observed] if self.actions == "current" else features, -1)
