@@ -15,6 +15,7 @@ from torchinv.core.sequences import Timeline
 from torchinv.core.step import Step
 from torchinv.core.tensors import tree_map
 from torchinv.model.distributions import Distribution
+from torchinv.model.streams import ReservedStream
 from torchinv.model.system import System
 from torchinv.model.trajectories import Trajectories
 
@@ -47,7 +48,7 @@ def simulate(
     Args:
         steps: By default the system's `horizon`.
         seed: Makes the result repeatable, with the same x, y and action noise for any attacker, and leaves
-            torch's global generator alone.
+            torch's global generator alone. A filter may be given the same seed.
         u: Known inputs (runs, steps, input_dim).
         dt: Time from the previous row to each row: a number, (steps,) or (runs, steps).
     """
@@ -121,7 +122,9 @@ def _draw(
     generator: Generator | None,
     keep_cov: bool,
 ) -> list[_Track]:
-    x, states, measurements = system.draw(system.initial, timeline.shape[:1], generator), [], []
+    # Not by `system.draw`, which leaves this stream to the simulation.
+    start = system.initial.sample(system.zeros(timeline.shape[0], system.state_dim), Step(0, generator=generator))
+    x, states, measurements = system.space.wrap(start), [], []
     for at in timeline.steps(generator):
         x = system.dynamics.sample(x, at, actual=True)
         states.append(x)
@@ -141,12 +144,12 @@ def _track(
     seeds: list[int],
     keep_cov: bool,
 ) -> _Track:
-    own_stream, action_stream = (Generator(x.device).manual_seed(seed) for seed in seeds)
+    own_stream, action_stream = (ReservedStream(x.device).manual_seed(seed) for seed in seeds)
     belief, rows = attacker.init(timeline.shape[:1], own_stream), []
     for at in timeline.steps(own_stream):
         acting = replace(at, generator=action_stream)
         if at.k == 1:
-            belief = _started(system, attacker, belief, y[:, 0], acting)
+            belief = started(system, attacker, belief, y[:, 0], acting)
         belief = attacker.step(belief, y[:, at.k - 1], at)
         xhat, a = attacker.mean(belief), x[:, 0, :0]
         if system.has_action:
@@ -157,7 +160,8 @@ def _track(
     return tree_map(lambda *column: torch.stack(column, 1), *rows)
 
 
-def _started(system: System, attacker: AbstractForwardFilter, belief: Belief, y: Tensor, at: Step) -> Belief:
+def started(system: System, attacker: AbstractForwardFilter, belief: Belief, y: Tensor, at: Step) -> Belief:
+    """The attacker's initial `belief`, moved by the system's `initial_estimate`. y is the first measurement."""
     start = system.initial_estimate
     if start is None:
         return belief

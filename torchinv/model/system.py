@@ -20,6 +20,7 @@ from torchinv.model.distributions import Distribution, Gaussian
 from torchinv.model.equation import RESERVED, Equation, Matrix, situated
 from torchinv.model.grid import Grid
 from torchinv.model.non_additive import NonAdditiveChannel
+from torchinv.model.streams import branch_off
 
 Function = Callable[..., Tensor] | Numbers
 Noise = Distribution | Numbers
@@ -147,7 +148,8 @@ class System(Module):
         return prior
 
     def draw(self, prior: Distribution, batch: tuple[int, ...], generator: Generator | None) -> Tensor:
-        """States (*batch, n) drawn from `prior`."""
+        """States (*batch, n) drawn from `prior`, for a filter to start from."""
+        branch_off(generator, self.zeros().device)
         return self.space.wrap(prior.sample(self.zeros(*batch, self.state_dim), Step(0, generator=generator)))
 
     def moments(
@@ -166,6 +168,7 @@ class System(Module):
         """Like `moments`, for the `count` components of a Gaussian sum."""
         if isinstance(prior, RandomStart):
             return self.moments(prior, (*batch, count), generator)
+        branch_off(generator, self.zeros().device)
         return split(*self.moments(prior, batch, generator), count, spread, generator)
 
     def probe(self) -> tuple[Tensor, Step]:
