@@ -5,7 +5,9 @@ import torch
 
 import torchinv as ti
 from helpers import cli, cli_error
-from torchinv.training.scoring import Scorer
+from torchinv.cli.comparison import Contest
+from torchinv.cli.results import print_tables
+from torchinv.training.scoring import Scorecard, Scorer
 
 SMALL = ("system=linear3", "data.test_runs=40", "data.steps=10")
 
@@ -79,3 +81,23 @@ def test_chunks_and_compiling_leave_the_scores_alone(tmp_path, monkeypatch):
     fast = evaluate(tmp_path / "b", *SMALL, "inverse=ikf", "data.chunk_runs=20", "compile=true")
     assert len(batches) == 2 * 9  # two chunks, whose first steps are never compiled
     assert (fast["rmse"], fast["nci"]) == pytest.approx((plain["rmse"], plain["nci"]), abs=1e-4)
+
+
+def contest_with_bound(bound):
+    x = torch.zeros(2, 3, 1)
+    cards = {"good": Scorecard({"rmse": 0.5}), "poor": Scorecard({"rmse": 1.5})}
+    return Contest(
+        ti.Trajectories(x=x, a=x), cards, Scorecard({"rmse": 2.0}), bounds={"inverse": torch.tensor([bound])}
+    )
+
+
+def test_a_table_says_why_a_filter_can_beat_the_bound(capsys):
+    print_tables({"ekf": contest_with_bound(1.0)})
+    assert "Below the bound: good. A filter can beat it, because" in capsys.readouterr().out
+    print_tables({"ekf": contest_with_bound(0.4)})
+    assert "Below the bound" not in capsys.readouterr().out
+
+
+def test_a_bound_far_above_the_guess_is_left_out():
+    with pytest.warns(UserWarning, match="No inverse bound"):
+        assert not contest_with_bound(21.0).bounds

@@ -48,3 +48,20 @@ def test_refusals():
         rcrlb(system, data)
     with pytest.raises(ti.InputError, match="Kalman-type attacker, not PF"):
         inverse_rcrlb(system, ti.PF(system), data)
+
+
+@pytest.mark.parametrize(
+    "start",
+    [
+        {"prior": ti.Gaussian([2.0], 1.0)},
+        {"initial_estimate": ti.Gaussian([2.0], 0.0)},
+        {"initial_estimate": lambda y: 0 * y + 2},
+    ],
+)
+def test_the_inverse_bound_replays_the_attacker_from_its_own_start(start):
+    system = random_walk(f=lambda x: x**2 / 2, inverse_prior=ti.Gaussian([-0.5], 3.0), **start)
+    data = ti.simulate(system, ti.EKF(system), 2, 1, seed=0)
+    slope = 2.0
+    gain = (slope**2 + 1) / (slope**2 + 2)
+    predicted = 3 * ((1 - gain) * slope) ** 2 + gain**2
+    assert_close(inverse_rcrlb(system, ti.EKF(system), data), (predicted / (predicted + 1)) ** 0.5)

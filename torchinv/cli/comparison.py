@@ -30,6 +30,17 @@ class Contest:
     forward: Scorecard | None = None  # the attacker's own results, against x
     bounds: dict[str, Tensor] = field(default_factory=dict)  # "forward" and "inverse", (steps,)
 
+    def __post_init__(self) -> None:
+        bound, guess = self.bounds.get("inverse"), self.guess
+        # Past the prior's transient, no true bound can lie far above an error that xhat = x achieves.
+        if bound is not None and guess and bound.median() > IMPLAUSIBLE_BOUND * guess.scores["rmse"]:
+            warnings.warn("No inverse bound is shown: the attacker's step is too non-linear for it.", stacklevel=1)
+            del self.bounds["inverse"]
+
+    def bound(self, side: str) -> float:
+        """The "forward" or "inverse" bound on the RMSE over all steps."""
+        return float(self.bounds[side].square().mean().sqrt())
+
 
 def label(module: nn.Module) -> str:
     assumed = getattr(module, "assumed", None)
@@ -50,13 +61,7 @@ def forward_bound(attacker: ForwardFilter, data: Trajectories, scorer: Scorer) -
 def inverse_bound(attacker: ForwardFilter, data: Trajectories, scorer: Scorer) -> dict[str, Tensor]:
     if not isinstance(attacker, KalmanTypeFilter) or data.xhat is None:
         return {}
-    bound = _bound("inverse", inverse_rcrlb, attacker.system, attacker, data, components=scorer.components)
-    guess = scorer.against(data.x, None, data.xhat, data.lengths).scores["rmse"]
-    # Past the prior's transient, no true bound can lie far above an error that xhat = x achieves.
-    if bound and bound["inverse"].median() > IMPLAUSIBLE_BOUND * guess:
-        warnings.warn("No inverse bound is shown: the attacker's step is too non-linear for it.", stacklevel=1)
-        return {}
-    return bound
+    return _bound("inverse", inverse_rcrlb, attacker.system, attacker, data, components=scorer.components)
 
 
 def _bound(name: str, compute: Callable[..., Tensor], *arguments: Any, **options: Any) -> dict[str, Tensor]:

@@ -15,6 +15,12 @@ from rich.table import Table
 from torchinv.cli.comparison import GUESS, Contest
 from torchinv.data.writing import atomic
 
+WHY_BELOW = (
+    "A filter can beat it, because it linearises the model along the true path, and is exact only for a linear "
+    "system. It also takes the attacker's start to be as uncertain as the defender's prior says, and it holds on "
+    "average, not for one set of runs."
+)
+
 
 def _rows(contest: Contest) -> dict[str, dict[str, float]]:
     cards = contest.defenders | ({GUESS: contest.guess} if contest.guess else {})
@@ -28,7 +34,7 @@ def write_metrics(
     attackers = {
         name: {
             "forward": contest.forward and contest.forward.scores,
-            "bounds": {side: float(bound.square().mean().sqrt()) for side, bound in contest.bounds.items()},
+            "bounds": {side: contest.bound(side) for side in contest.bounds},
             "filters": _rows(contest),
         }
         for name, contest in contests.items()
@@ -47,6 +53,8 @@ def print_tables(contests: Mapping[str, Contest]) -> None:
     for name, contest in contests.items():
         console.print(f"\nAttacker: {name}. Test runs: {len(contest.data)}.")
         console.print(_table(contest))
+        if below := _below_bound(contest):
+            console.print(f"Below the bound: {', '.join(below)}. {WHY_BELOW}")
     if any(contest.guess for contest in contests.values()):
         console.print("RMSE ± standard error (share of the guess xhat = x). An NCI above 0 is overconfident.")
 
@@ -54,6 +62,11 @@ def print_tables(contests: Mapping[str, Contest]) -> None:
 def print_learned(values: Mapping[str, Any]) -> None:
     for name, value in values.items():
         print(f"Learned {name}: {np.array2string(np.array(value), precision=4)}")
+
+
+def _below_bound(contest: Contest) -> list[str]:
+    bound = contest.bound("inverse") if "inverse" in contest.bounds else 0.0
+    return [name for name, scores in _rows(contest).items() if scores.get("rmse", math.inf) < bound]
 
 
 def _table(contest: Contest) -> Table:
@@ -71,7 +84,7 @@ def _table(contest: Contest) -> Table:
     for name, scores in rows.items():
         table.add_row(name, *(_cell(column, scores, guess) for column in headings))
     if "inverse" in contest.bounds:
-        bound = {"rmse": float(contest.bounds["inverse"].square().mean().sqrt())}
+        bound = {"rmse": contest.bound("inverse")}
         table.add_row("Cramér-Rao bound", *(_cell(column, bound, guess) for column in headings))
     if contest.forward:
         table.add_row("The attacker, against x", *(_cell(column, contest.forward.scores, {}) for column in headings))

@@ -5,7 +5,9 @@ runs. Unlike the information form, this inverts no noise covariance, so singular
 a linear system. For a strongly non-linear one it is a yardstick, and not a strict bound.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -20,18 +22,20 @@ from torchinv.forward.base import ForwardFilter
 from torchinv.forward.gaussian import KalmanTypeFilter
 from torchinv.inverse.gaussian import InverseGaussianBelief
 from torchinv.inverse.kalman import InverseEKF
-from torchinv.metrics.errors import Terms, checked_components
+from torchinv.metrics.errors import Terms
+from torchinv.metrics.inputs import active_rows, as_real, checked_components
 from torchinv.model.channel import Channel
 from torchinv.model.distributions import Gaussian
+from torchinv.model.simulation import started
 from torchinv.model.system import System
 from torchinv.model.trajectories import Trajectories
 
 
 @torch.no_grad()
-def rcrlb(system: System, data: Trajectories, *, components: Sequence[int] | None = None) -> Tensor:
+def rcrlb(system: System, data: Trajectories, *, components: Iterable[int] | None = None) -> Tensor:
     """(steps,): the bound on a forward filter's RMSE at each step of these runs, for the chosen components."""
     dynamics, sensor = _gaussian(system.dynamics), _gaussian(system.sensor)
-    data = data.to(system.zeros())
+    data = _converted(system, data)
     timeline = _timeline(system, data)
     x = timeline.known("x", data.x)
     belief, variances = GaussianBelief.start(*system.moments(system.prior, (len(data),), Generator(x.device))), []
@@ -47,22 +51,27 @@ def rcrlb(system: System, data: Trajectories, *, components: Sequence[int] | Non
 
 @torch.no_grad()
 def inverse_rcrlb(
-    system: System, attacker: ForwardFilter, data: Trajectories, *, components: Sequence[int] | None = None
+    system: System, attacker: ForwardFilter, data: Trajectories, *, components: Iterable[int] | None = None
 ) -> Tensor:
     """(steps,): the bound on an inverse filter's RMSE against `attacker`, whose runs `data` holds.
 
-    The attacker must be of the Kalman type, since a sampling filter's step has no slope to take.
+    The attacker must be of the Kalman type, since a sampling filter's step has no slope to take. It is
+    replayed from its own start. If that is random, `data` does not hold it, and a fresh draw stands in for it.
     """
     if not isinstance(attacker, KalmanTypeFilter):
         raise InputError(f"The inverse bound needs a Kalman-type attacker, not {type(attacker).__name__}.")
+    data = _converted(system, data)
     if data.xhat is None or data.y is None:
         raise InputError("The inverse bound needs runs with both xhat and y.")
     _gaussian(system.sensor)
     spaces, inverse = (attacker._vector_space, _gaussian(system.action).space), InverseEKF(system, attacker)
     timeline = _timeline(system, data)
-    x, xhat = (timeline.known(name, getattr(data, name)).to(system.zeros()) for name in ("x", "xhat"))
-    y, a = data.y.to(x), data.a.to(x)
-    belief, variances = inverse.init(len(data), Generator(x.device).manual_seed(0)), []
+    x, xhat = (timeline.known(name, getattr(data, name)) for name in ("x", "xhat"))
+    y, a, generator = data.y, data.a, Generator(x.device).manual_seed(0)
+    actual = started(system, attacker, attacker.init((len(data),), generator), y[:, 0], timeline.step(0, generator))
+    # The defender's prior gives only the doubt about that start.
+    z = inverse.init(len(data), generator).z._replace(mean=attacker._vector(actual))
+    belief, variances = InverseGaussianBelief(z, actual), []
     for row, at in enumerate(timeline.steps(None)):
         transition, _ = inverse._transition(belief, x[:, row], at)
         actual = attacker.step(belief.attacker, y[:, row], at)
@@ -80,10 +89,23 @@ def _gaussian(channel: Channel) -> Channel:
     return channel
 
 
+def _converted(system: System, data: Trajectories) -> Trajectories:
+    """The runs as tensors in the system's dtype, whatever arrays they hold."""
+    if not isinstance(data, Trajectories):
+        raise InputError(f"A bound takes Trajectories, such as simulate returns, got {type(data).__name__}.")
+    like, batch = system.zeros(), as_real("x", data.x).shape[:2]
+    sizes = {"x": system.state_dim, "xhat": system.state_dim, "y": system.sensor.space.dim, "u": system.input_dim}
+    sizes |= {"a": system.action.space.dim} if system.has_action and data.xhat is not None else {}
+    given = {name: value for name in sizes if (value := getattr(data, name)) is not None}
+    fields: dict[str, Any] = {name: as_real(name, given[name], (*batch, sizes[name])).to(like) for name in given}
+    return replace(data, **fields)
+
+
 def _timeline(system: System, data: Trajectories) -> Timeline:
     return Timeline(len(data), data.x.shape[1], system.input_dim, system.zeros(), **data.context)
 
 
-def _root_mean(variances: list[Tensor], data: Trajectories, components: Sequence[int] | None) -> Tensor:
+def _root_mean(variances: list[Tensor], data: Trajectories, components: Iterable[int] | None) -> Tensor:
     chosen = checked_components(components, data.x.shape[-1])
-    return Terms(torch.stack(variances, 1)[..., chosen].sum(-1), data.active).mean(per_step=True).sqrt()
+    active = active_rows(data.lengths, len(data), len(variances), data.x.device)
+    return Terms(torch.stack(variances, 1)[..., chosen].sum(-1), active).mean(per_step=True).sqrt().to(data.x)

@@ -1,6 +1,7 @@
 """An estimate's errors, and what each step of each run contributes to a score."""
 
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Iterable
 from functools import cached_property
 from statistics import NormalDist
 from typing import NamedTuple
@@ -9,12 +10,17 @@ import torch
 from torch import Tensor
 
 from torchinv.core.errors import InputError
-from torchinv.core.linalg import Whitener, diagonal, safe_sqrt, whitener
-from torchinv.core.sequences import within
+from torchinv.core.linalg import Whitener, cholesky, diagonal, identity_like, safe_sqrt, whitener
+from torchinv.core.module import Numbers
 from torchinv.core.space import Space
+from torchinv.metrics.inputs import active_rows, as_indices, as_real, checked_components
 
 # Covariances are factorised a few steps at a time, so that a large state does not multiply the memory needed.
 CHUNK_ENTRIES = 2**20
+# No variance counts as smaller than this share of the squared error.
+FLOOR = 1e-9
+# A correlation matrix with an eigenvalue below minus this is wrong, and not just rounded.
+PSD_TOLERANCE = 1e-4
 
 
 class Terms(NamedTuple):
@@ -37,39 +43,27 @@ class Terms(NamedTuple):
         return ((totals - self.mean() * counts).square().sum() * runs / (runs - 1)).sqrt() / counts.sum()
 
 
-def checked_components(components: Sequence[int] | None, dim: int) -> list[int] | slice:
-    if components is None:
-        return slice(None)
-    if not isinstance(components, Sequence) or not components or not all(index in range(dim) for index in components):
-        raise InputError(f"components must be numbers from 0 to {dim - 1}, got {components!r}.")
-    return [int(index) for index in components]
-
-
 class Errors:
-    """The errors of `mean` on the chosen components, at the steps that have a label for all of them."""
+    """The errors of `mean` on the chosen components, at the steps that have a label for all of them.
+
+    They are in float64, so that no square overflows. `dtype` is the wider of the two that were given.
+    """
 
     def __init__(
-        self,
-        mean: Tensor,
-        truth: Tensor,
-        angles: Iterable[int],
-        components: Sequence[int] | None,
-        lengths: Tensor | None,
+        self, mean: Numbers, truth: Numbers, angles: Iterable[int], components: Iterable[int] | None, lengths: Numbers
     ) -> None:
-        if not isinstance(mean, Tensor) or not isinstance(truth, Tensor):
-            raise InputError("Metrics take tensors, as in rmse(out.mean, data.xhat).")
+        mean, truth = as_real("mean", mean), as_real("truth", truth)
         if mean.ndim != 3 or mean.shape != truth.shape:
+            hint = " For a single run, pass [mean] and [truth]." if mean.ndim == truth.ndim == 2 else ""
             raise InputError(
-                f"mean and truth must share a shape (runs, steps, n), got {tuple(mean.shape)} and {tuple(truth.shape)}."
+                f"mean and truth must share a shape (runs, steps, n), got {tuple(mean.shape)} and "
+                f"{tuple(truth.shape)}.{hint}"
             )
-        if mean.is_complex() or truth.is_complex():
-            raise InputError("Metrics take real vectors. Filter and score the runs without as_complex().")
-        self.shape, self.chosen = mean.shape, checked_components(components, mean.shape[-1])
-        self.space = Space(mean.shape[-1], angles)
-        error, labelled = self.space.residual(truth, mean)
-        self.scored = labelled[..., self.chosen].all(-1)
-        if lengths is not None:
-            self.scored = self.scored & within(torch.as_tensor(lengths, device=mean.device), mean.shape[1])
+        runs, steps, dim = self.shape = mean.shape
+        self.dtype, self.chosen = torch.promote_types(mean.dtype, truth.dtype), checked_components(components, dim)
+        self.space, self.mean = Space(dim, as_indices("angles", angles, dim)), mean.double()
+        error, labelled = self.space.residual(truth.to(self.mean), self.mean)
+        self.scored = labelled[..., self.chosen].all(-1) & active_rows(lengths, runs, steps, mean.device)
         if not self.scored.any():
             raise InputError("There is nothing to score: no step has a label for every component.")
         self.error = torch.where(self.scored.unsqueeze(-1), error[..., self.chosen], 0.0)
@@ -79,59 +73,91 @@ class Errors:
 
 
 class Claims:
-    """The errors, set against the covariance that the filter claimed for them."""
+    """The errors, set against the covariance that the filter claimed for them.
 
-    def __init__(self, errors: Errors, cov: Tensor) -> None:
-        if cov.shape != (*errors.shape, errors.shape[-1]):
-            raise InputError(f"cov must have shape {(*errors.shape, errors.shape[-1])}, got {tuple(cov.shape)}.")
-        self.error, self.scored = errors.error, errors.scored
+    A matrix that is no covariance gives a warning, and makes every score that it enters NaN.
+    """
+
+    def __init__(self, errors: Errors, cov: Numbers) -> None:
+        cov = as_real("cov", cov, (*errors.shape, errors.shape[-1])).to(errors.error.device)
+        self.error, self.scored, self.dtype = errors.error, errors.scored, errors.dtype
         self.cov = cov[..., errors.chosen, :][..., errors.chosen]
+        self.rounding = self.error.shape[-1] * torch.finfo(cov.dtype).eps
+        self.steps_per_chunk = max(1, CHUNK_ENTRIES // self.cov[:, 0].numel())
+        chunks = self.cov.detach().split(self.steps_per_chunk, 1)
+        self.valid = torch.cat([_is_covariance(chunk.double(), self.rounding) for chunk in chunks], 1)
+        if (wrong := self.scored & ~self.valid).any():
+            warnings.warn(
+                f"cov is not finite, symmetric and positive semi-definite at {int(wrong.sum())} of the scored steps, "
+                f"first at cov{wrong.nonzero()[0].tolist()}. The scores that need it are undefined.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
 
     def covered(self, level: float) -> Terms:
         if not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, got {level}.")
-        slack = NormalDist().inv_cdf((1 + level) / 2) * safe_sqrt(diagonal(self.cov)) - self.error.abs()
+        slack = NormalDist().inv_cdf((1 + float(level)) / 2) * safe_sqrt(diagonal(self.cov)) - self.error.abs()
         # A comparison alone would count a NaN estimate as an ordinary miss.
-        return Terms(torch.where(slack.isnan(), slack, (slack >= 0).to(slack)).mean(-1), self.scored)
+        return self.terms(torch.where(slack.isnan(), slack, (slack >= 0).to(slack)).mean(-1))
 
     def normalised(self) -> Terms:
-        return Terms(self._distance / self.error.shape[-1], self.scored)
-
-    def credibility(self, pooled: bool) -> Terms:
-        error, (runs, _, dim) = self.error.double(), self.error.shape
-        if pooled:
-            moment = error.flatten(0, 1).mT @ error.flatten(0, 1) / self.scored.sum()
-        elif runs > dim:
-            moment = torch.einsum("rsi,rsj->sij", error, error) / self.scored.sum(0).clamp_min(1)[:, None, None]
-        else:
-            raise InputError(f"The NCI needs many more runs than components ({dim}), got {runs}. Pass pooled=True.")
-        deserved = torch.einsum("...ij,r...j->r...i", whitener(moment).matrix, error).square().sum(-1).to(self.error)
-        scored = self.scored & (deserved != 0)  # an error of exactly zero says nothing about credibility
-        return Terms(
-            10 * (torch.where(scored, self._distance, 1.0) / torch.where(scored, deserved, 1.0)).log10(), scored
-        )
+        return self.terms(self.distance / self.error.shape[-1])
 
     def log_density(self) -> Terms:
         """Of the errors, under a Gaussian with the claimed covariance."""
-        return Terms(-self._distance / 2 - self._whitened[1], self.scored)
+        return self.terms(-self.distance / 2 - self._whitened[1])
+
+    def terms(self, values: Tensor) -> Terms:
+        return Terms(torch.where(self.valid, values, torch.nan), self.scored)
 
     @property
-    def _distance(self) -> Tensor:
+    def distance(self) -> Tensor:
         """e' cov^-1 e."""
-        return self._whitened[0]
+        return torch.where(self.valid, self._whitened[0], torch.nan)
+
+    @property
+    def rank(self) -> Tensor:
+        """In how many directions each covariance claims an error."""
+        return self._whitened[2]
+
+    def whitener(self, steps: slice) -> tuple[Whitener, Tensor]:
+        """For these steps, with the floor that was added to the variances.
+
+        Collapsed particles claim a variance of zero, which counts as 90 dB too confident, not infinitely.
+        """
+        cov = self.cov[:, steps].double()
+        cov = torch.where((self.valid & self.scored)[:, steps, None, None], cov, identity_like(cov))
+        floor = FLOOR * self.error[:, steps].square() + self.rounding * diagonal(cov)
+        white = whitener(cov + torch.diag_embed(floor))
+        # Rounding can leave a singular matrix a little indefinite. The error in that direction must still count.
+        if (dropped := (diagonal(white.factor) == 0) & (floor != 0)).any():
+            floor = floor + dropped.any(-1, keepdim=True) * _slack(cov, self.rounding)
+            white = whitener(cov + torch.diag_embed(floor))
+        return white, floor
 
     @cached_property
-    def _whitened(self) -> tuple[Tensor, Tensor]:
-        size, distances, normalisers = max(1, CHUNK_ENTRIES // self.cov[:, 0].numel()), [], []
-        for errors, covs in zip(self.error.double().split(size, 1), self.cov.split(size, 1), strict=True):
-            white = floored_whitener(covs, errors)
-            distances.append(white.distance(errors))
-            normalisers.append(white.log_normaliser)
-        return torch.cat(distances, 1).to(self.error), torch.cat(normalisers, 1).to(self.error)
+    def _whitened(self) -> list[Tensor]:
+        pieces = []
+        for steps in stretches(self.error.shape[1], self.steps_per_chunk):
+            white, floor = self.whitener(steps)
+            rank = (diagonal(white.factor).square() > 100 * floor).sum(-1).double()
+            pieces.append((white.distance(self.error[:, steps]), white.log_normaliser, rank))
+        return [torch.cat(piece, 1) for piece in zip(*pieces, strict=True)]
 
 
-def floored_whitener(cov: Tensor, error: Tensor) -> Whitener:
-    """In float64. Collapsed particles claim a variance of zero, which counts as 90 dB too confident, not infinitely."""
-    rounding = error.shape[-1] * torch.finfo(cov.dtype).eps
-    floor = 1e-9 * error.double().square() + rounding * diagonal(cov).double()
-    return whitener(cov.double() + torch.diag_embed(floor))
+def stretches(steps: int, size: int) -> list[slice]:
+    return [slice(start, start + size) for start in range(0, steps, size)]
+
+
+def _slack(cov: Tensor, rounding: float) -> Tensor:
+    """How much of each variance rounding may have taken. A variance that should be zero holds the others' squared."""
+    variances = diagonal(cov).abs()
+    return max(PSD_TOLERANCE, rounding) * variances + rounding**2 * variances.amax(-1, keepdim=True)
+
+
+def _is_covariance(cov: Tensor, rounding: float) -> Tensor:
+    slack = _slack(cov, rounding).clamp_min(1e-150)
+    is_symmetric = (cov - cov.mT).square() <= 1e4 * slack.unsqueeze(-1) * slack.unsqueeze(-2)
+    is_definite = diagonal(cholesky(cov + torch.diag_embed(slack))) > 0
+    return (is_symmetric & cov.isfinite()).flatten(-2).all(-1) & is_definite.all(-1)

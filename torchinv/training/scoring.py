@@ -17,12 +17,13 @@ from torchinv.core.space import Space
 from torchinv.core.tensors import leaves
 from torchinv.learned.particle import DifferentiableInversePF
 from torchinv.learned.sampling import SamplingFilter
+from torchinv.metrics.credibility import credibility
 from torchinv.metrics.density import kernel_log_density
-from torchinv.metrics.errors import Claims, Errors, Terms, checked_components
+from torchinv.metrics.errors import Claims, Errors, Terms
+from torchinv.metrics.inputs import checked_components
+from torchinv.model.streams import ReservedStream
 from torchinv.model.trajectories import Trajectories
 
-# Below this many runs per component, a step's errors say too little about their covariance.
-RUNS_PER_COMPONENT = 10
 # Past this many numbers, keeping every particle is not worth the one score that needs them.
 MAX_KEPT_ENTRIES = 2**27
 # A learned filter takes this many particles at a time, since each passes through layers of a hundred numbers.
@@ -49,7 +50,11 @@ def runs_per_chunk(module: Filter, chosen: int | None = None) -> int:
 
 
 def run_filter(
-    module: Filter, data: Trajectories, seed: int | None = None, chunk_runs: int | None = None, **options: Any
+    module: Filter,
+    data: Trajectories,
+    seed: int | Generator | None = None,
+    chunk_runs: int | None = None,
+    **options: Any,
 ) -> Estimate:
     """A forward filter observes `data.a`. Callers report diverged runs in their own terms, so there is no warning."""
     generator, pieces = seeded(seed, data), []
@@ -63,8 +68,8 @@ def run_filter(
     return Estimate.joined(pieces)
 
 
-def seeded(seed: int | None, data: Trajectories) -> Generator | None:
-    return None if seed is None else Generator(data.x.device).manual_seed(seed)
+def seeded(seed: int | Generator | None, data: Trajectories) -> Generator | None:
+    return seed if isinstance(seed, Generator | None) else Generator(data.x.device).manual_seed(seed)
 
 
 def is_labelled(data: Trajectories) -> bool:
@@ -76,6 +81,8 @@ class Scorer:
 
     def __init__(self, space: Space, data_config: Mapping[str, Any]) -> None:
         self.angles = space.angles
+        # A command simulates from seeds that it derives, but logs may have been simulated from the filter's own.
+        self.stream = ReservedStream if data_config.get("path") is None else Generator
         self.chunk_runs: int | None = data_config.get("chunk_runs")
         if self.chunk_runs is not None:
             require_count("data.chunk_runs", self.chunk_runs)
@@ -91,7 +98,7 @@ class Scorer:
         entries = data.x.numel() * module.particles if isinstance(module, DifferentiableInversePF) else math.inf
         options = {"keep_particles": True} if entries <= MAX_KEPT_ENTRIES else {}
         start = time.perf_counter()
-        estimate = run_filter(module, data, seed, self.chunk_runs, **options)
+        estimate = run_filter(module, data, self.stream(data.x.device).manual_seed(seed), self.chunk_runs, **options)
         seconds = time.perf_counter() - start
         return replace(self.inverse(estimate, data, module.has_likelihood), seconds=seconds)
 
@@ -124,12 +131,10 @@ class Scorer:
         for name, components in self.groups.items():
             scores |= _root(f"rmse_{name}", Errors(mean, truth, self.angles, components, lengths).squared())
         if cov is not None:
-            runs_at_step = errors.scored.sum(0)
-            pooled = bool(runs_at_step[runs_at_step > 0].min() < RUNS_PER_COMPONENT * errors.error.shape[-1])
             claims = Claims(errors, cov)
-            terms["nci"] = claims.credibility(pooled)
-            credibility = {"nci": terms["nci"], "anees": claims.normalised(), "coverage": claims.covered(0.9)}
-            for name, values in (credibility | {"state_log_likelihood": claims.log_density()}).items():
+            terms["nci"] = credibility(claims)
+            honesty = {"nci": terms["nci"], "anees": claims.normalised(), "coverage": claims.covered(0.9)}
+            for name, values in (honesty | {"state_log_likelihood": claims.log_density()}).items():
                 scores |= _averaged(name, values)
         return Scorecard(_finite(scores), terms)
 
@@ -139,7 +144,6 @@ def _averaged(name: str, values: Terms) -> dict[str, float]:
 
 
 def _root(name: str, squared: Terms) -> dict[str, float]:
-    squared = squared._replace(values=squared.values.double())
     root = squared.mean().sqrt()
     return {name: float(root), f"{name}_se": float(squared.standard_error() / (2 * root))}
 
