@@ -17,7 +17,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from torchinv.cli.messages import short_errors, short_warnings
+from torchinv.cli.messages import any_encoding, short_errors, short_warnings
 from torchinv.cli.settings import Settings, filled
 from torchinv.cli.usage import COMMANDS, OVERVIEW, command_help
 from torchinv.core.errors import InputError
@@ -29,6 +29,7 @@ LINEUPS = {"forward": "attackers", "inverse": "defenders"}
 PATH_KEYS = ("output_dir", "output", "input", "checkpoint", "data.path")
 
 
+@any_encoding()
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run `torchinv` with `arguments`, by default those of the process."""
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]

@@ -1,11 +1,15 @@
-"""Turns errors and warnings into short messages."""
+"""Turns errors and warnings into short messages, which print in any encoding."""
 
+import codecs
+import io
 import re
 import signal
 import sys
+import unicodedata
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf.errors import OmegaConfBaseException
@@ -15,6 +19,36 @@ from torchinv.core.errors import DivergenceError, InputError
 
 USER_ERRORS = (InputError, DivergenceError, OSError, MemoryError)
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
+# For the symbols of tables and progress bars. Other lines and blocks become dashes.
+STAND_INS = {"±": "+-", "•": "|", "│": "|", "┃": "|", "…": "...", "\N{MINUS SIGN}": "-", "\N{MULTIPLICATION SIGN}": "x"}
+
+
+@contextmanager
+def any_encoding() -> Iterator[None]:
+    """Spell in ASCII whatever the encoding of stdout or stderr lacks, as a legacy code page may when redirected."""
+    with ExitStack() as stack:
+        # An error may be about the very accent that tells two names apart.
+        for name, drop_accents in (("stdout", True), ("stderr", False)):
+            if isinstance(stream := getattr(sys, name), io.TextIOWrapper):
+                codecs.register_error(f"torchinv.{name}", partial(_in_ascii, drop_accents=drop_accents))
+                stack.callback(stream.reconfigure, errors=stream.errors)
+                stream.reconfigure(errors=f"torchinv.{name}")
+        yield
+
+
+def _in_ascii(error: UnicodeError, drop_accents: bool) -> tuple[str, int]:
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    symbol, end = error.object[error.start], error.start + 1
+    if symbol in STAND_INS:
+        takes_the_space = re.fullmatch(r"± \d", error.object[error.start : end + 2])  # so that a table stays aligned
+        return STAND_INS[symbol], end + bool(takes_the_space)
+    if "\u2500" <= symbol <= "\u259f":
+        return "-", end
+    letter = unicodedata.normalize("NFD", symbol)[0]
+    if drop_accents and letter.isascii() and letter.isalpha():
+        return letter, end
+    return symbol.encode("ascii", "backslashreplace").decode(), end
 
 
 @contextmanager
