@@ -36,7 +36,7 @@ data:
   chunk_runs: null  # runs that a filter scores or predicts at once; by default as many as keep its particles small
   # What a log may not show about itself
   encoding: null  # such as cp1251; by default UTF-8, and failing that cp1252
-  time_unit: null  # s, ms, us or ns; by default seconds, or the unit that fits a larger Unix time
+  time_unit: null  # s, ms, us, ns, minutes, hours or days; by default seconds, or what fits a Unix time or a date
   date_format: null  # such as %d/%m/%Y; by default the one that fits every row
 
 # The known-model filters in the table that ends a training. They are left out with system=none.

@@ -107,3 +107,21 @@ def test_a_filter_with_a_forward_of_its_own_gets_whole_runs(log, monkeypatch):
     monkeypatch.setattr(ti.InverseEKF, "forward", forward)
     monkeypatch.setattr(predict, "MAX_STEPS", 4)
     assert predicted(log, *VAN_DER_POL, "inverse=iekf").mean0.to_numpy() == pytest.approx(plain.mean0 + 1)
+
+
+def test_a_copied_row_gets_the_estimate_of_its_original(log, monkeypatch, capsys):
+    monkeypatch.setattr(delimited, "BLOCK_CELLS", 1)
+    plain, (header, *rows) = predicted(log, *VAN_DER_POL), log.read_text().splitlines(keepends=True)
+    repeats = np.where(np.arange(len(rows)) == 20, 40, np.arange(len(rows)) % 3 + 1)  # a whole block of copies, too
+    log.write_text(header + "".join(np.repeat(rows, repeats)))
+    assert predicted(log, *VAN_DER_POL).equals(plain.loc[plain.index.repeat(repeats)].reset_index(drop=True))
+    said = capsys.readouterr()
+    assert f"Wrote {repeats.sum()} rows" in said.out
+    assert said.err.count("warning") == said.err.count(f"counted once: {repeats.sum() - len(rows)}.") == 1
+
+
+def test_the_time_zone_is_kept(tmp_path):
+    times = pd.date_range("2024-03-31 01:59:59", periods=2, freq="s", tz="Europe/Oslo", unit="ms")
+    pd.DataFrame({"x0": 1, "a0": 2}, index=times).to_parquet(tmp_path / "in.parquet")
+    written = predicted(tmp_path / "in.parquet", "system=growth")
+    assert written.t.tolist() == ["2024-03-31T01:59:59.000+01:00", "2024-03-31T03:00:00.000+02:00"]

@@ -223,7 +223,7 @@ def test_a_guessed_unit_or_code_page_is_pointed_out(tmp_path):
         ("x0,a0\n1,2\n1\n", "line 3: 1 cells"),
         ("x0,a0\n1,2\n1,5,2\n", "line 3: 3 cells"),
         ("x0;a0\n1.234;2\n" + "1;2\n" * 30 + "1,5;2\n", "line 33, column 'x0': '1,5' is ambiguous"),
-        ("t,x0,a0\n1,1,2\n1,1,2\n", "line 3, column 't': 1 follows 1.*data.columns.run"),
+        ("k,x0,a0\n1,1,2\n1,1,3\n", "line 3, column 'k': 1 follows 1.*data.columns.run"),
         ("t,x0,a0\n" + "".join(f"{t},1,2\n" for t in [*range(16), 3]), "line 18, column 't': 3 follows 15"),
         ("t,x0,a0\n01/02/2024,1,2\n", "line 2, column 't'.*ambiguous.*data.date_format=%d/%m/%Y or"),
         ("t,x0,a0\n2024-01-02,1,2\n2024-02-30,1,2\n", "line 3, column 't'.*data.date_format"),

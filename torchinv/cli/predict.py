@@ -50,7 +50,7 @@ def run(settings: Settings) -> None:
             f"The filter diverged in {len(diverged)} of {len(run_ids)} runs, first in run '{run_ids[min(diverged)]}' "
             f"at its row {diverged[min(diverged)]}. {output} has nan there. Other runs are complete."
         )
-    print(f"Wrote {log.lengths.sum()} rows of {len(run_ids)} runs to {output}")
+    print(f"Wrote {log.rows} rows of {len(run_ids)} runs to {output}")
 
 
 def _in_float64(

@@ -98,6 +98,7 @@ def read_for(inverse: InverseFilter, settings: Settings) -> Trajectories:
 def point_out_mismatches(inverse: InverseFilter, path: Path, has_actions: bool, gaps: np.ndarray) -> None:
     if not has_actions:
         warnings.warn(f"Every action in {path} is missing, so the estimates rest on x alone.", stacklevel=1)
+    gaps = gaps[gaps > 0]  # a repeated time says nothing about the rate
     if not len(gaps) or not (dt := usual_dt(inverse)):
         return
     gap = float(np.clip(dt, *np.percentile(gaps, [25, 75])))  # the nearest one that is common in the log

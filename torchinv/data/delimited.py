@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import warnings
 from collections.abc import Collection, Generator, Iterator, Sequence
 from contextlib import closing
 from functools import partial
@@ -11,6 +12,7 @@ from itertools import islice
 
 from torchinv.core.errors import InputError
 from torchinv.data.table import BLOCK_CELLS, Cells, Opener, Source, column_names
+from torchinv.data.units_row import units_in
 
 DELIMITERS = ",;\t|"
 COMMENT_MARKS = ("#", "%", "//")
@@ -24,6 +26,10 @@ BYTE_ORDER_MARKS = {
     (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
     (codecs.BOM_UTF8,): "utf-8-sig",
 }
+
+
+class EmptyFileError(InputError):
+    """A file with not even a header."""
 
 
 class Delimited(Source):
@@ -40,6 +46,16 @@ class Delimited(Source):
         self.decimal_comma = self.delimiter != ","
         with closing(self._rows()) as rows:
             super().__init__(file, next(rows)[1], expected)
+            top = list(islice(((line, row) for line, row in rows if any(map(str.strip, row))), 2))
+        self.stored_header, self.has_rows, self.units_line = list(self.header), bool(top), None
+        self.units = units_in(self.header, top[0][1], top[1][1] if top[1:] else []) if top else {}
+        if self.units:
+            (self.units_line, row), self.has_rows = top[0], len(top) > 1
+            warnings.warn(
+                f"{self.path}, line {self.units_line}: '{self.delimiter.join(row):.80}' is skipped as a row of units. "
+                "Only times are converted.",
+                stacklevel=2,
+            )
 
     def _lines(self) -> Iterator[str]:
         errors = "backslashreplace" if self.guessed_encoding else "strict"
@@ -71,7 +87,7 @@ class Delimited(Source):
             if plain_lines == HEADER_SEARCH_LINES:
                 break
         if not candidates:
-            raise InputError(f"{self.path} is empty.")
+            raise EmptyFileError(f"{self.path} is empty.")
         return max(candidates, key=candidates.__getitem__)
 
     def _rows(self) -> Generator[tuple[int, list[str]], None, None]:
@@ -85,10 +101,10 @@ class Delimited(Source):
             raise InputError(f"{self.path}, line {line + 1}: not a valid CSV row: {error}.") from error
 
     def _filled_rows(self) -> Iterator[tuple[int, list[str]]]:
-        width = len(self.header)
-        named = max((index + 1 for index, name in enumerate(self.header) if name), default=0)
+        width = len(self.stored_header)
+        named = max((index + 1 for index, name in enumerate(self.stored_header) if name), default=0)
         for line, row in islice(self._rows(), 1, None):
-            if not any(map(str.strip, row)):
+            if not any(map(str.strip, row)) or line == self.units_line:
                 continue
             if len(row) != width and (len(row) < named or any(map(str.strip, row[width:]))):
                 raise InputError(f"{self.path}, line {line}: {len(row)} cells, but the header has {width}.")

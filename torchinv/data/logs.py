@@ -28,12 +28,14 @@ def read_logs(
     """Read a CSV, TSV, NPZ or Parquet file, or a folder of them in name order, as float64 runs padded to one length.
 
     An empty cell is a missing action or label. With a time column, `dt` holds the gaps between rows in seconds.
+    A repeated time is a gap of zero, and an exact copy of a row is left out, with one warning for the whole log.
     A log of measurements `y` needs no `a` and no `x`. One that is absent has zero components.
 
     Args:
-        first_dt: The gap before a run's first row, which a log does not show. By default the median gap.
+        first_dt: The gap before a run's first row, which a log does not show. By default the median positive gap.
         encoding: Of text with no byte-order mark. By default UTF-8, and failing that Windows-1252.
-        time_unit: "s", "ms", "us" or "ns". By default seconds, or the unit that fits a larger Unix time.
+        time_unit: "s", "ms", "us", "ns", "minutes", "hours" or "days". By default seconds, or the unit that fits a
+            larger Unix time or a spreadsheet's dates.
         date_format: As for `datetime.strptime`, such as "%d/%m/%Y". By default the one that fits every row.
     """
     reader = LogReader(Path(path), columns or Columns(), Dialect(encoding, time_unit, date_format), needed=None)
@@ -48,18 +50,21 @@ def read_whole(reader: LogReader, first_dt: float | None = None) -> Trajectories
         runs, steps = max(runs, int(rows.runs.max()) + 1), max(steps, int(rows.steps.max()) + 1)
         padded = f"Padded to one length, the runs of {reader.path} take over"
         require_bytes(padded, 8 * runs * steps * width, MAX_HELD_BYTES, TOO_LARGE)
-        blocks.append(rows._replace(keys={}))
+        blocks.append(rows.originals())
     values = np.full((runs, steps, width), np.nan)
     while blocks:
         rows = blocks.pop()
         values[rows.runs, rows.steps] = rows.values
-    first_dt = (first_dt or median_gap(values[..., -1])) if reader.time and steps > 1 else None
+    first_dt = first_gap(first_dt, values[..., -1]) if reader.time and steps > 1 else None
     return as_runs(values, np.array(reader.lengths), reader.widths, first_dt)
 
 
-def median_gap(gaps: np.ndarray) -> float | None:
-    known = torch.from_numpy(gaps[~np.isnan(gaps)])
-    return float(known.median()) if len(known) else None
+def first_gap(given: float | None, gaps: np.ndarray) -> float:
+    """The gap before a run's first row. Repeated times say nothing about it, and with no others it is a second."""
+    if given is not None:
+        return given
+    positive = torch.from_numpy(gaps[gaps > 0])
+    return float(positive.median()) if len(positive) else 1.0
 
 
 def as_runs(values: np.ndarray, lengths: np.ndarray, widths: Mapping[str, int], first_dt: float | None) -> Trajectories:

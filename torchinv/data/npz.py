@@ -50,6 +50,7 @@ class Npz(Source):
         if self.batch and self.run_column and self.run_column not in names:
             self.columns.append(Column(self.run_column, None))
         super().__init__(file, [column.title for column in self.columns], expected)
+        self.has_rows = not all(0 in array.shape[:2] for array in vectors or arrays)
 
     def _columns(self, array: Array, expected: Collection[str], taken: Collection[str]) -> list[Column]:
         name, axes = normalised(array.name), 2 if self.batch else 1
@@ -104,6 +105,8 @@ class Npz(Source):
                 f"{self.path}: '{column.title}' has several numbers in each row. Name them one by one in "
                 f"data.columns, as {column.title}0, {column.title}1 and so on."
             )
+        if values.dtype.kind == "m" and np.datetime_data(values.dtype)[0] in ("Y", "M", "generic"):
+            raise InputError(f"{self.path}: '{column.title}' is {values.dtype}, which has no fixed length in seconds.")
         return values.reshape(-1)
 
     def _run_lengths(self, archive: ZipFile) -> np.ndarray | None:

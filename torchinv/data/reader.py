@@ -1,11 +1,10 @@
 """Reads and checks the rows of a log, a block at a time."""
 
-import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from decimal import Decimal
+from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,9 +12,11 @@ import numpy as np
 
 from torchinv.core.errors import InputError
 from torchinv.core.limits import require_dim, require_states
-from torchinv.data.clock import UNITS, Calendar, NumberClock, clock_for
+from torchinv.data.clock import Clock, NumberClock, clock_for
 from torchinv.data.columns import LABELS, NEEDED, VECTORS, Columns
-from torchinv.data.files import log_files, open_source
+from torchinv.data.durations import UNITS
+from torchinv.data.folders import log_files, open_members
+from torchinv.data.runs import Ledger, Run
 from torchinv.data.table import Source, Table, normalised
 
 
@@ -45,15 +46,12 @@ class Rows(NamedTuple):
     steps: np.ndarray  # its index within that run
     values: np.ndarray  # (rows, width): the components of each of the reader's `widths`
     keys: dict[str, list[str]]  # the step and the time, as the file spells them
+    is_copy: np.ndarray  # of an earlier row, whose step it has
 
-
-@dataclass(slots=True)
-class _Run:
-    number: int
-    place: int  # of its first row
-    length: int = 0
-    last_time: Decimal | None = None
-    last_text: str = ""
+    def originals(self) -> "Rows":
+        """Without the copies, and without the keys."""
+        kept = ~self.is_copy
+        return Rows(self.runs[kept], self.steps[kept], self.values[kept], {}, self.is_copy[kept])
 
 
 class LogReader:
@@ -63,23 +61,15 @@ class LogReader:
     """
 
     def __init__(self, path: Path, columns: Columns, dialect: Dialect, needed: Sequence[str] | None = NEEDED) -> None:
-        self.path, self.files, self.dialect = path, log_files(path), dialect
+        members = log_files(path)
+        self.path, self.files, self.dialect = path, [member.path for member in members], dialect
         required = columns.resolved((), needed or (*NEEDED, "y"))
-        self.sources = [open_source(file, required, dialect.encoding) for file in self.files]
+        self.sources = open_members(members, required, dialect.encoding)
         header = {name for source in self.sources for name in source.header}
         needed = needed or columns.usual_needs(header)
         self.columns = columns = columns.resolved(header, needed)
         self.time = columns.time if columns.time and any(columns.time in source for source in self.sources) else None
-        labels = [columns.names(role) for role in LABELS if role not in needed]
-        labels = [names for names in labels if header.issuperset(map(normalised, names))]
-        inputs = {name for role in (*needed, "a", "u") for name in columns.names(role)}
-        for source in self.sources:
-            # A file may leave out a whole label that others have. Part of one is more likely a slip.
-            absent = {
-                name for names in labels if not any(name in source for name in set(names) - inputs) for name in names
-            }
-            source.require([name for name in columns.required() if name in inputs or name not in absent])
-            source.require([self.time] if self.time else [])
+        self._require_columns(header, needed)
         if not all(columns.names(role) for role in needed):
             raise InputError(f"{' and '.join(f'columns.{role}' for role in needed)} each need at least one name.")
         if columns.x and columns.xhat and len(columns.xhat) != len(columns.names("x")):
@@ -90,90 +80,83 @@ class LogReader:
         for role, width in self.widths.items():
             (require_states if role == "x" else require_dim)(f"The number of {role} columns in {path}", width, 0)
         self.lengths: list[int] = []
-        self._origins: list[tuple[Path, str]] = []
-        self._time_unit: Decimal | None = None
+        self.run_ids: list[str] = []
+        self._guessed_unit: str | None = None
+        self._has_doubted = False
 
-    @property
-    def run_ids(self) -> list[str]:
-        repeats = Counter(run_id for _, run_id in self._origins)
-        return [run_id if repeats[run_id] == 1 else f"{file.name}/{run_id}" for file, run_id in self._origins]
+    def _require_columns(self, header: set[str], needed: Sequence[str]) -> None:
+        """A file may leave out a whole label that others have. Part of one is more likely a slip."""
+        columns = self.columns
+        labels = [columns.names(role) for role in LABELS if role not in needed]
+        labels = [set(names) for names in labels if header.issuperset(map(normalised, names))]
+        inputs = {name for role in (*needed, "a", "u") for name in columns.names(role)}
+        required = columns.required() + ([self.time] if self.time else [])
+        for source in self.sources:
+            absent = [names - inputs for names in labels if not any(name in source for name in names - inputs)]
+            source.require([name for name in required if not any(name in names for names in absent)])
 
     def blocks(self) -> Iterator[Rows]:
-        self.lengths, self._origins = [], []
-        for source in self.sources:
-            yield from self._read(source)
+        ledger, table = Ledger(bool(self.time)), None
+        for source, member in self.sources.items():
+            if member.table != table:
+                ledger.close_runs()
+                table = member.table
+            yield from self._read(source, ledger)
+        self.lengths, self.run_ids = [run.length for run in ledger.runs], self._ids(ledger.runs)
+        ledger.point_out_repeats()
+        for _, runs in groupby(ledger.runs, lambda run: self.sources[run.source].table):
+            _point_out_odd_ids([run for run in runs if self._run_column(run.source)], self.columns.run or "")
 
-    def _read(self, source: Source) -> Iterator[Rows]:
-        run_column, step = (name if name and name in source else None for name in (self.columns.run, self.columns.step))
+    def _read(self, source: Source, ledger: Ledger) -> Iterator[Rows]:
+        run_column, step = self._run_column(source), self.columns.step
+        step = step if step and step in source else None
         vectors = [(name, role not in self.complete) for role in VECTORS for name in self.columns.names(role)]
-        names = [name for name in (run_column, step, self.time) if name] + [
-            name for name, _ in vectors if name in source
-        ]
-        runs: dict[str, _Run] = {}
-        clock: NumberClock | Calendar | None = NumberClock(step) if step and not self.time else None
+        names = [name for name in (run_column, step, self.time) if name] + [n for n, _ in vectors if n in source]
+        clock: Clock | None = NumberClock(step) if step and not self.time else None
         for table in source.tables(names):
-            values = [
-                table.numbers(name, may_be_missing) if name in source else np.full(len(table), np.nan)
-                for name, may_be_missing in vectors
-            ]
+            values = np.full((len(table), sum(self.widths.values())), np.nan)
+            for index, (name, may_be_missing) in enumerate(vectors):
+                if name in source:
+                    values[:, index] = table.numbers(name, may_be_missing, may_be_boolean=True)
             if self.time and clock is None:
                 clock = self._clock(table, self.time)
-            owners, steps = self._owners(table, run_column, runs), []
-            for run in owners:
-                steps.append(run.length)
-                run.length += 1
-            keys = {"k": table.text(step) if step else [str(index + 1) for index in steps]}
-            if clock is not None:
-                gaps = self._gaps(table, clock, owners)
-                if self.time:
-                    keys[self.time] = clock.text(table)
-                    values.append(gaps)
-            yield Rows(np.array([run.number for run in owners]), np.array(steps), np.stack(values, -1), keys)
-        self.lengths += [run.length for run in runs.values()]
-        self._origins += [(source.path, run_id) for run_id in runs]
-        if run_column:
-            _point_out_odd_ids(source, run_column, runs)
+            ids = table.text(run_column) if run_column else [self.sources[source].run_key] * len(table)
+            if run_column and "" in ids:
+                raise table.error(ids.index(""), run_column, "the run's id is missing.")
+            numbers = table.text(step) if step else []
+            if self.time and step:  # A coarse clock repeats itself while the step goes on, and such a row is no copy.
+                values[:, -1] = [hash(number) % 2**53 for number in numbers]
+            placed = ledger.place(table, ids, clock, values)
+            keys = {"k": numbers or [str(number) for number in (placed.steps + 1).tolist()]}
+            if self.time and clock:
+                keys[self.time], values[:, -1] = clock.text(table), placed.gaps
+            yield Rows(placed.runs, placed.steps, values, keys, placed.is_copy)
 
-    def _clock(self, first: Table, column: str) -> NumberClock | Calendar:
-        clock = clock_for(first, column, self.dialect.time_unit, self.dialect.date_format)
-        if isinstance(clock, NumberClock):
-            self._time_unit = self._time_unit or clock.unit
-            if clock.unit != self._time_unit:
-                raise first.error(0, column, "the times seem to have another unit than before. Set data.time_unit.")
+    def _run_column(self, source: Source) -> str | None:
+        return self.columns.run if self.columns.run and self.columns.run in source else None
+
+    def _ids(self, runs: list[Run]) -> list[str]:
+        members = [self.sources[run.source] for run in runs]
+        ids = [run.id if self._run_column(run.source) else m.run_id for run, m in zip(runs, members, strict=True)]
+        repeats = Counter(ids)
+        return [name if repeats[name] == 1 else f"{m.name}/{name}" for name, m in zip(ids, members, strict=True)]
+
+    def _clock(self, first: Table, column: str) -> Clock:
+        clock = clock_for(first, column, self.dialect.time_unit, self.dialect.date_format, self._guessed_unit)
+        self._guessed_unit = self._guessed_unit or clock.guessed_unit
+        if clock.guessed_unit not in (None, self._guessed_unit):
+            raise first.error(0, column, "the times seem to have another unit than before. Set data.time_unit.")
+        if clock.doubt and not self._has_doubted:
+            self._has_doubted = True
+            warnings.warn(clock.doubt, stacklevel=2)
         return clock
 
-    def _owners(self, table: Table, column: str | None, runs: dict[str, _Run]) -> list[_Run]:
-        owners = []
-        for row, cell in enumerate(table.text(column) if column else [table.source.path.stem] * len(table)):
-            if column and not cell:
-                raise table.error(row, column, "the run's id is missing.")
-            run_id = unicodedata.normalize("NFC", cell)
-            if run_id not in runs:
-                runs[run_id] = _Run(len(self.lengths) + len(runs), table.places[row])
-            owners.append(runs[run_id])
-        return owners
 
-    def _gaps(self, table: Table, clock: NumberClock | Calendar, owners: list[_Run]) -> np.ndarray:
-        gaps = []
-        for row, (run, time, text) in enumerate(zip(owners, clock.seconds(table), clock.text(table), strict=True)):
-            gap = np.nan if run.last_time is None else float(time - run.last_time)
-            if gap <= 0:
-                problem = "Rows must be in order within a run. If the file holds several runs, set data.columns.run."
-            elif gap != 1 and run.last_time is not None and not self.time:
-                problem = "Steps must rise by one. Add the missing rows, or name a time column in data.columns.time."
-            else:
-                gaps.append(gap)
-                run.last_time, run.last_text = time, text
-                continue
-            raise table.error(row, clock.column, f"{text} follows {run.last_text}. {problem}")
-        return np.array(gaps)
-
-
-def _point_out_odd_ids(source: Source, column: str, runs: dict[str, _Run]) -> None:
-    lone = [run_id for run_id, run in runs.items() if run.length == 1]
+def _point_out_odd_ids(runs: list[Run], column: str) -> None:
+    lone = [run for run in runs if run.length == 1]
     if 0 < len(lone) < len(runs):
-        problem = f"run '{lone[0]}' has only this row. If it is a typo or a totals row, correct the file."
-        warnings.warn(str(source.error(runs[lone[0]].place, column, problem)), stacklevel=2)
-    if source.guessed_encoding and (accented := [run_id for run_id in runs if not run_id.isascii()]):
-        problem = f"'{accented[0]}' is read as {source.guessed_encoding}. If that garbles it, set data.encoding."
-        warnings.warn(str(source.error(runs[accented[0]].place, column, problem)), stacklevel=2)
+        problem = f"run '{lone[0].id}' has only this row. If it is a typo or a totals row, correct the file."
+        warnings.warn(str(lone[0].source.error(lone[0].place, column, problem)), stacklevel=2)
+    if run := next((run for run in runs if run.source.guessed_encoding and not run.id.isascii()), None):
+        problem = f"'{run.id}' is read as {run.source.guessed_encoding}. If that garbles it, set data.encoding."
+        warnings.warn(str(run.source.error(run.place, column, problem)), stacklevel=2)

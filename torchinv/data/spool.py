@@ -7,7 +7,7 @@ from typing import IO
 
 import numpy as np
 
-from torchinv.data.logs import as_runs, median_gap
+from torchinv.data.logs import as_runs, first_gap
 from torchinv.data.precision import sampled_rows
 from torchinv.data.reader import LogReader, Rows
 from torchinv.model.trajectories import Trajectories
@@ -34,6 +34,8 @@ class DiskMatrix:
 
     def _stretches(self, positions: np.ndarray) -> Iterator[np.ndarray]:
         """Groups of indices whose positions follow each other, with the file at the first of them."""
+        if not len(positions):
+            return
         order = positions.argsort()
         breaks = np.flatnonzero(np.diff(positions[order]) != 1) + 1
         for start, end in pairwise([0, *breaks.tolist(), len(order)]):
@@ -46,22 +48,24 @@ class Spool:
 
     def __init__(self, reader: LogReader, in_order: IO[bytes], by_run: IO[bytes]) -> None:
         self.widths, self._in_order, self._blocks = reader.widths, in_order, 0
-        self.gaps, self.has_actions = np.empty(0), False  # the first gaps, which stand for all
+        self.gaps, self.has_actions = np.empty(0), False  # the first positive gaps, which stand for all
+        self.rows = 0  # copies included
         actions = slice(self.widths["x"], self.widths["x"] + self.widths["a"])
         for rows in reader.blocks():
             pickle.dump(rows, in_order)
-            self._blocks += 1
+            self._blocks, self.rows = self._blocks + 1, self.rows + len(rows.runs)
             self.has_actions |= not np.isnan(rows.values[:, actions]).all()
             if reader.time and len(self.gaps) < KEPT_GAPS:
-                self.gaps = np.concatenate([self.gaps, rows.values[rows.steps > 0, -1]])
-        self.median_gap, self.lengths = median_gap(self.gaps), np.array(reader.lengths)
+                self.gaps = np.concatenate([self.gaps, rows.values[rows.values[:, -1] > 0, -1]])
+        self.lengths = np.array(reader.lengths)
+        self._median_gap = first_gap(None, self.gaps) if reader.time and self.lengths.max() > 1 else None
         self._starts = self.lengths.cumsum() - self.lengths
         self._values = DiskMatrix(by_run, sum(self.widths.values()), np.float64)
         for rows, positions in self.blocks():
-            self._values[positions] = rows.values
+            self._values[positions[~rows.is_copy]] = rows.values[~rows.is_copy]
 
     def blocks(self) -> Iterator[tuple[Rows, np.ndarray]]:
-        """The log's rows in its own order, and their positions on disk."""
+        """The log's rows in its own order, and their positions on disk. A copy has that of its original."""
         self._in_order.seek(0)
         for _ in range(self._blocks):
             rows = pickle.load(self._in_order)  # our own file, which has no name
@@ -82,4 +86,4 @@ class Spool:
         positions = (self._starts[runs, None] + start + offsets)[active]
         values = np.full((*active.shape, self._values.width), np.nan)
         values[active] = self._values[positions]
-        return as_runs(values, lengths, self.widths, self.median_gap and (first_dt or self.median_gap)), positions
+        return as_runs(values, lengths, self.widths, self._median_gap and (first_dt or self._median_gap)), positions

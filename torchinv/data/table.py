@@ -1,9 +1,8 @@
 """Columns of cells that know their place in a file, whatever its format."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 from typing import BinaryIO, Protocol
 
@@ -11,7 +10,8 @@ import numpy as np
 
 from torchinv.core.errors import InputError
 
-MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
+MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "<na>", "nat"}
+TRUTH = {"true": 1.0, "false": 0.0} | dict.fromkeys(MISSING, np.nan)
 MISSING_PROBLEM = "the value is missing. Only actions, measurements and labels may be."
 ROS_TIME = "%time"
 BLOCK_CELLS = 2**17
@@ -44,19 +44,29 @@ class Source(ABC):
 
     place = "row"
     decimal_comma = False
+    has_rows = True
     guessed_encoding: str | None = None
 
     def __init__(self, file: Opener, titles: Sequence[str], expected: Collection[str]) -> None:
         self.file, self.path = file, file.path
-        self.titles, self.header = titles, column_names(titles, expected)
+        self.titles, self.header = list(titles), column_names(titles, expected)
         self.decimal_marks: dict[str, str] = {}  # the one that each column has used so far
-
-    @cached_property
-    def _indices(self) -> dict[str, list[int]]:
-        indices: dict[str, list[int]] = {}
+        self.units: dict[str, str] = {}  # of the columns, where the file states them
+        self._added: dict[int, Callable[[Sequence[int]], Cells]] = {}
+        self._indices: dict[str, list[int]] = {}
         for index, name in enumerate(self.header):
-            indices.setdefault(name, []).append(index)
-        return indices
+            self._indices.setdefault(name, []).append(index)
+
+    def add_column(self, title: str, cells_at: Callable[[Sequence[int]], Cells]) -> None:
+        """A column that the file implies but does not store. A stored one of that name goes first."""
+        if title not in self:
+            self._added[len(self.header)], self._indices[normalised(title)] = cells_at, [len(self.header)]
+            self.titles.append(title)
+            self.header.append(normalised(title))
+
+    def rename(self, old: str, new: str) -> None:
+        self._indices[normalised(new)] = indices = self._indices.pop(normalised(old))
+        self.header[indices[0]] = normalised(new)
 
     def __contains__(self, name: str) -> bool:
         return normalised(name) in self._indices
@@ -80,11 +90,14 @@ class Source(ABC):
     def tables(self, names: Sequence[str]) -> Iterator["Table"]:
         """These columns, a block of rows at a time."""
         self.require(names)
+        indices = {name: self._indices[normalised(name)][0] for name in names}
+        stored = {name: index for name, index in indices.items() if index not in self._added}
         is_empty = True
-        for places, columns in self._blocks([self._indices[normalised(name)][0] for name in names]):
+        for places, columns in self._blocks(list(stored.values())):
             if len(places):
                 is_empty = False
-                yield Table(self, places, dict(zip(names, columns, strict=True)))
+                added = {name: self._added[index](places) for name, index in indices.items() if name not in stored}
+                yield Table(self, places, dict(zip(stored, columns, strict=True)) | added)
         if is_empty:
             raise InputError(f"{self.path} has a header but no rows.")
 
@@ -127,20 +140,27 @@ class Table:
                 raise self.error(row, name, problem + " Save it with no thousands separator.")
         return [cell.replace(",", ".") for cell in cells] if "," in joined else cells
 
-    def numbers(self, name: str, may_be_missing: bool) -> np.ndarray:
+    def holds_durations(self, name: str) -> bool:
+        """Whether the column's type says so. Its text is then in seconds."""
+        cells = self.columns[name]
+        return isinstance(cells, np.ndarray) and cells.dtype.kind == "m"
+
+    def numbers(self, name: str, may_be_missing: bool, may_be_boolean: bool = False) -> np.ndarray:
         cells = self.columns[name]
         is_numeric = isinstance(cells, np.ndarray) and cells.dtype.kind in "biuf"
-        values = np.asarray(cells, dtype=np.float64) if is_numeric else self._parsed(name)
+        values = np.asarray(cells, dtype=np.float64) if is_numeric else self._parsed(name, may_be_boolean)
         if np.isinf(values).any():
             raise self.error(int(np.isinf(values).argmax()), name, "the value is infinite.")
         if not may_be_missing and np.isnan(values).any():
             raise self.error(int(np.isnan(values).argmax()), name, MISSING_PROBLEM)
         return values
 
-    def _parsed(self, name: str) -> np.ndarray:
+    def _parsed(self, name: str, may_be_boolean: bool) -> np.ndarray:
         cells = self.numerals(name)
         values = list(map(as_number, cells))
         if None in values:
+            if may_be_boolean and all(cell.casefold() in TRUTH for cell in cells):
+                return np.array([TRUTH[cell.casefold()] for cell in cells])
             row = values.index(None)
             raise self.error(row, name, f"'{cells[row]:.40}' is not a number.")
         return np.array(values)

@@ -1,0 +1,128 @@
+"""Deals the rows of a table to its runs, and checks their order."""
+
+import unicodedata
+import warnings
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import NamedTuple
+
+import numpy as np
+
+from torchinv.data.clock import Clock
+from torchinv.data.table import Source, Table
+
+OUT_OF_ORDER = "Rows must be in order within a run. If the file holds several runs, set data.columns.run."
+SKIPPED = "Steps must rise by one. Add the missing rows, with their x and an empty action."
+MAX_REMEMBERED = 2**16  # rows of one run at one time
+
+
+@dataclass(slots=True)
+class Run:
+    number: int
+    id: str
+    source: Source  # of its first row
+    place: int
+    latest_source: Source
+    length: int = 0
+    last_time: Decimal | None = None
+    last_text: str = ""
+    last_row: int = 0  # a hash
+    tied: dict[int, int] | None = None  # the hashes and steps of the rows at `last_time`, once it has repeated
+
+
+class Placement(NamedTuple):
+    """Where each row of a block belongs. A copy has the step of the row that it repeats."""
+
+    runs: np.ndarray
+    steps: np.ndarray
+    gaps: np.ndarray  # since the run's previous row, and NaN in its first
+    is_copy: np.ndarray
+
+
+class Ledger:
+    """The runs of a log so far."""
+
+    def __init__(self, has_time: bool) -> None:
+        self.has_time = has_time
+        self.runs: list[Run] = []
+        self._open: dict[str, Run] = {}  # those that later rows may continue
+        self._ties = self._copies = 0
+        self._first_repeat = self._first_restart = ""
+
+    def close_runs(self) -> None:
+        self._open = {}
+
+    def place(self, table: Table, ids: list[str], clock: Clock | None, contents: np.ndarray) -> Placement:
+        """`contents` (rows, any) tells a copy from another row at the same time."""
+        times = clock.seconds(table) if clock else [None] * len(table)
+        texts = clock.text(table) if clock else ids
+        content, size = contents.tobytes(), contents.shape[1] * contents.itemsize
+        numbers, steps, gaps, is_copy = [], [], [], np.zeros(len(table), bool)
+        for row, (run_id, time, text) in enumerate(zip(ids, times, texts, strict=True)):
+            run = self._open.get(run_id)
+            if run is None or run.latest_source is not table.source:
+                run = self._enter(table, row, run_id, clock, time)
+            step, gap = run.length, np.nan
+            if clock and time is not None:
+                digest = hash(content[row * size : (row + 1) * size])
+                gap = gap if run.last_time is None else float(time - run.last_time)
+                if gap == 0:
+                    step = self._repeat(table, row, clock, run, digest)
+                elif gap < 0 or (gap > 0 and gap != 1 and not self.has_time):
+                    problem = OUT_OF_ORDER if gap < 0 else SKIPPED
+                    raise table.error(row, clock.column, f"{text} follows {run.last_text}. {problem}")
+                else:
+                    run.tied = None
+                run.last_time, run.last_text, run.last_row = time, text, digest
+            if step == run.length:
+                run.length += 1
+            else:
+                is_copy[row] = True
+            numbers.append(run.number)
+            steps.append(step)
+            gaps.append(gap)
+        return Placement(np.array(numbers), np.array(steps), np.array(gaps), is_copy)
+
+    def point_out_repeats(self) -> None:
+        """One warning of each kind for the whole log."""
+        found = {
+            "Rows with the time of the row before, taken as a gap of zero": self._ties,
+            "Exact copies of a row, counted once": self._copies,
+        }
+        if counts := [f"{what}: {count:,}." for what, count in found.items() if count]:
+            warnings.warn(" ".join([self._first_repeat, *counts]), stacklevel=2)
+        if self._first_restart:
+            warnings.warn(self._first_restart, stacklevel=2)
+
+    def _enter(self, table: Table, row: int, cell: str, clock: Clock | None, time: Decimal | None) -> Run:
+        """The run of an id that is new to this file."""
+        run_id, source = unicodedata.normalize("NFC", cell), table.source
+        run = self._open.get(run_id)
+        if run and run.latest_source is not source:
+            if clock is None or time is None or run.last_time is None:
+                # With nothing to order the rows by, two folders may each have a run 1 of their own.
+                run = run if run.latest_source.path.parent == source.path.parent else None
+            elif time < run.last_time or (time == run.last_time and run.length == 1 and not self.has_time):
+                problem = f"run '{run_id}' does not go on from {run.latest_source.path}, so a new run starts here."
+                self._first_restart = self._first_restart or str(table.error(row, clock.column, problem))
+                run = None
+        if run is None:
+            run = self._open[run_id] = Run(len(self.runs), run_id, source, table.places[row], source)
+            self.runs.append(run)
+        run.latest_source = source
+        return run
+
+    def _repeat(self, table: Table, row: int, clock: Clock, run: Run, digest: int) -> int:
+        """The step of a row that has the time of the one before."""
+        if run.tied is None or len(run.tied) > MAX_REMEMBERED:
+            run.tied = {run.last_row: run.length - 1}
+        step = run.tied.setdefault(digest, run.length)
+        if step < run.length:
+            self._copies += 1
+        elif self.has_time:
+            self._ties += 1
+        else:
+            raise table.error(row, clock.column, f"{run.last_text} follows {run.last_text}. {OUT_OF_ORDER}")
+        if not self._first_repeat:
+            self._first_repeat = str(table.error(row, clock.column, f"{run.last_text} is repeated."))
+        return step
