@@ -109,3 +109,14 @@ def test_the_bounds_take_arrays():
     assert_close(*(metrics.inverse_rcrlb(system, ti.KF(system), runs) for runs in (arrays, data)))
     with pytest.raises(ti.InputError, match="y must have shape"):
         metrics.rcrlb(system, replace(data, y=data.y[:1]))
+
+
+@pytest.mark.parametrize("score", SCORES)
+def test_masked_and_missing_labels_are_left_out(score):
+    mean, cov, truth = example()
+    hidden = np.zeros(truth.shape, bool)
+    hidden[2, 3, 0] = True
+    expected = score(mean, cov, truth, lengths=[4, 4, 3, 4, 4])
+    assert_close(score(mean, cov, np.ma.array(np.where(hidden, -999, truth), mask=hidden)), expected)
+    frames = [pd.DataFrame(run, dtype="Float64") for run in np.where(hidden, np.nan, truth)]
+    assert_close(score(mean, cov, frames), expected)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import torch
@@ -28,7 +29,7 @@ def as_real(name: str, value: Numbers, shape: tuple[int, ...] | None = None) -> 
 
 
 def as_indices(name: str, indices: Iterable[int], dim: int, minimum: int = 0) -> list[int]:
-    listed = indices.tolist() if isinstance(indices, Tensor | np.ndarray) else indices
+    listed: Any = indices.tolist() if isinstance(indices, Tensor | np.ndarray) else indices
     listed = list(listed) if isinstance(listed, Iterable) else [None]
     # A mask would pass for the components 0 and 1.
     is_whole = all(isinstance(i, Integral | float) and not isinstance(i, bool) and i in range(dim) for i in listed)
