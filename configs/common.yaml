@@ -12,6 +12,7 @@ defaults:
   - trainer: default
   - data: simulated
   - optional schedule: ${inverse}
+  - optional gain: ${system}
   - override /hydra/hydra_logging: none
   - override /hydra/job_logging: none
 
@@ -19,6 +20,7 @@ seed: 0
 dtype: float32
 overwrite: false
 truncate: null  # in training, cut gradients through time after every so many steps
+sampled_gain: null  # of every ensemble filter that does not choose its own; gain/ sets it for a system
 
 optimizer:
   lr: 2.0e-2
@@ -30,6 +32,7 @@ data:
   labelled_share: 0.0  # at least this share of each batch has labels
   symmetries: []  # such as [{x0: -x0, a0: -a0}]: swaps and sign changes that turn a run into another possible run
   # These stand here, and not in data/, so that a large system's config can lower them.
+  # Each is a number of runs to simulate or, for a log, a list of run ids.
   train_runs: 10000
   val_runs: 300
   test_runs: 1000
@@ -42,7 +45,7 @@ data:
 # The known-model filters in the table that ends a training. They are left out with system=none.
 baselines:
   - {_target_: torchinv.InverseEKF}
-  - {_target_: torchinv.InverseEnKF, members: 50}
+  - {_target_: torchinv.InverseEnKF, members: 50, sampled_gain: "${sampled_gain}"}
   - {_target_: torchinv.InversePF, particles: 50, assumed: "${assumed}"}
   - {_target_: torchinv.InversePF, particles: 50, assumed: "${forward}"}
 

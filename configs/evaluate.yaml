@@ -13,5 +13,6 @@ bounds: true
 compile: false  # compile the step of each defender, which pays on thousands of particles
 
 checkpoint: null
+held_out: false  # score only the runs of a log that the checkpoint was neither trained nor validated on
 trust: false
 output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}

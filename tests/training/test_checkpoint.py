@@ -54,7 +54,7 @@ def test_trust_allows_other_code(trained, tmp_path):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (lambda content: content["torchinv"].update(format=3), "has format 3.*Upgrade"),
+        (lambda content: content["torchinv"].update(format=4), "has format 4.*Upgrade"),
         (lambda content: content.pop("torchinv"), "not a torchinv checkpoint"),
         (lambda content: content["state_dict"].popitem(), "do not fit"),
     ],

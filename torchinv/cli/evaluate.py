@@ -1,5 +1,6 @@
 """torchinv evaluate"""
 
+import warnings
 from dataclasses import replace
 
 from torchinv.cli.comparison import Contest, contest, forward_bound, inverse_bound, label
@@ -8,10 +9,13 @@ from torchinv.cli.lineup import lineup
 from torchinv.cli.outputs import output_folder, write_config
 from torchinv.cli.results import print_tables, write_metrics
 from torchinv.cli.settings import Settings, inverse_filter
-from torchinv.cli.sources import build_attacker, logged_splits, read_for, require_fit, required_system, split_plan
+from torchinv.cli.sources import build_attacker, read_for, require_fit, required_system, split_plan
 from torchinv.core.errors import DivergenceError, InputError
 from torchinv.core.filter import InverseFilter
+from torchinv.data.splits import Log, Record, trained_on
 from torchinv.model.simulation import simulate_attackers
+from torchinv.training.checkpoint import read_checkpoint
+from torchinv.training.migration import redrawn_record
 from torchinv.training.scoring import Scorer
 
 
@@ -39,12 +43,44 @@ def compare(settings: Settings) -> tuple[dict[str, Contest], Settings]:
     scorer = Scorer(first.space, settings["data"])
     if settings["data"]["path"] is None:
         return _simulated(settings, defenders, scorer), settings
-    if unused := {"attackers", "forward", "data.test_runs", "data.steps"}.intersection(settings.typed):
+    counts = set() if isinstance(settings["data"]["test_runs"], list) else {"data.test_runs"}
+    if unused := {"attackers", "forward", "data.steps", *counts}.intersection(settings.typed):
         raise InputError(f"{min(unused)} is for simulated runs, and cannot be combined with logs.")
-    data = read_for(first, settings)
-    if settings["checkpoint"] is not None and "data.path" not in settings.typed:
-        data = logged_splits(settings, data).test
-    return {"logged": contest(defenders, data, scorer, settings.seed)}, settings
+    return {"logged": contest(defenders, _logged(settings, first).data, scorer, settings.seed)}, settings
+
+
+def _logged(settings: Settings, inverse: InverseFilter) -> Log:
+    """The runs to score: those that are chosen, or else the test runs of the training, or all of another log."""
+    log = read_for(inverse, settings)
+    record = _record(settings, inverse, log)
+    is_inherited = settings["checkpoint"] is not None and "data.test_runs" not in settings.typed
+    if isinstance(chosen := settings["data"]["test_runs"], list) and not is_inherited:
+        log = log.rows(log.whole(log.numbered(chosen)))
+    elif record and "data.path" not in settings.typed and not settings.flag("held_out"):
+        if fractions := {"data.val_fraction", "data.test_fraction"}.intersection(settings.typed):
+            warnings.warn(f"{min(fractions)} has no effect: the training fixed its test runs.", stacklevel=1)
+        log = log.rows(log.find(record["test"], "test split"))
+    if settings.flag("held_out"):
+        if not (unseen := log.unseen(record["train"] + record["val"]) if record else None):
+            raise InputError("held_out=true leaves no run that a recorded training is known not to have seen.")
+        log = log.rows(log.whole(unseen))
+    if record:
+        trained_on(log, record)
+    return log
+
+
+def _record(settings: Settings, inverse: InverseFilter, log: Log) -> Record | None:
+    checkpoint = None if settings["checkpoint"] is None else read_checkpoint(settings.path("checkpoint"))
+    if checkpoint is None or checkpoint.split or not checkpoint.config["data"]["path"]:
+        return checkpoint and checkpoint.split
+    if "data.path" not in settings.typed:
+        return redrawn_record(log, checkpoint.config, checkpoint.weights)
+    try:
+        own = replace(settings, config=settings.config | {"data": settings["data"] | checkpoint.config["data"]})
+        return redrawn_record(read_for(inverse, own), checkpoint.config, checkpoint.weights)
+    except InputError as error:
+        warnings.warn(f"Some of these runs may have been trained on, which cannot be checked. {error}", stacklevel=1)
+        return None
 
 
 def _defenders(settings: Settings) -> tuple[dict[str, InverseFilter], Settings]:

@@ -49,7 +49,11 @@ def output_folder(settings: Settings, resuming: bool = False) -> Path:
 def clear_leftovers(folder: Path, replacing: bool) -> None:
     """Remove half-written files of a killed training and, when `replacing` a run, all that a resume could find."""
     patterns = [TEMPORARY_NAME.format(name="*.ckpt", process="*")]
-    patterns += ["tensorboard/events.out.tfevents.*", "metrics.json", "last.ckpt", "best.ckpt"] if replacing else []
+    patterns += (
+        ["tensorboard/events.out.tfevents.*", "metrics.json", "split.json", "last.ckpt", "best.ckpt"]
+        if replacing
+        else []
+    )
     for stage in (folder, folder / "pretrain"):
         for file in [file for pattern in patterns for file in stage.glob(pattern)]:
             file.unlink()

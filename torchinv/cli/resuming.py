@@ -13,7 +13,7 @@ from torchinv.cli.launch import CONFIGS
 from torchinv.cli.settings import Settings, filled
 from torchinv.core.errors import InputError
 from torchinv.training.building import locate, targets
-from torchinv.training.checkpoint import read_checkpoint
+from torchinv.training.checkpoint import Checkpoint, read_checkpoint
 from torchinv.training.stages import PRETRAIN_FOLDER
 
 # They do not change what is being learned.
@@ -24,8 +24,8 @@ def _is_free(key: str) -> bool:
     return key.partition(".")[0] in FREE_SECTIONS or key == "data.chunk_runs"
 
 
-def earlier_config(settings: Settings) -> dict[str, Any] | None:
-    """The config of the run to resume. None if there is none, or if it has saved nothing yet."""
+def earlier_checkpoint(settings: Settings) -> Checkpoint | None:
+    """That of the run to resume. None if there is none, or if it has saved nothing yet."""
     if not settings.flag("resume"):
         return None
     folder = settings.path("output_dir")
@@ -33,13 +33,14 @@ def earlier_config(settings: Settings) -> dict[str, Any] | None:
     found = next(filter(Path.exists, saved), None)
     if found == saved[1] and (folder / "metrics.json").exists():
         raise InputError(f"Cannot resume: {folder} has a finished training, but no last.ckpt.")
-    return None if found is None else read_checkpoint(found).config
+    return None if found is None else read_checkpoint(found)
 
 
 def adopted(settings: Settings, earlier: dict[str, Any]) -> Settings:
     """A command that says no more than which run to resume gets that run's settings."""
     if not all(map(_is_free, settings.typed)):
-        return settings
+        chooses_gain = any(key.endswith("sampled_gain") for key in settings.typed)
+        return replace(settings, config=_with_gains(settings.config, earlier, chooses_gain))
     config = filled(deepcopy(earlier), settings.config)
     for key in [*settings.typed, "output_dir", "overwrite", "resume", "trust"]:
         section, _, option = key.partition(".")
@@ -53,6 +54,18 @@ def adopted(settings: Settings, earlier: dict[str, Any]) -> Settings:
     for name in set(targets(config)) - set(targets(settings.config)):
         locate(name, settings.flag("trust"))
     return replace(settings, config=config)
+
+
+def _with_gains(now: Any, before: Any, is_chosen: bool) -> Any:
+    """An ensemble filter keeps the gain that it started with, which may have been the default only then."""
+    if isinstance(now, list) and isinstance(before, list) and len(now) == len(before):
+        return [_with_gains(*pair, is_chosen) for pair in zip(now, before, strict=True)]
+    if not (isinstance(now, dict) and isinstance(before, dict) and now.get("_target_") == before.get("_target_")):
+        return now
+    now = {key: _with_gains(value, before.get(key), is_chosen) for key, value in now.items()}
+    if "sampled_gain" in before and (now.get("sampled_gain") is None or not is_chosen):
+        now["sampled_gain"] = before["sampled_gain"]
+    return now
 
 
 def require_same(settings: Settings, earlier: Mapping[str, Any]) -> None:

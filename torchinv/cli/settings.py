@@ -94,6 +94,15 @@ def inverse_filter(settings: Settings) -> tuple[InverseFilter, Settings]:
                 _lookup(config, parents)[leaf] = _lookup(settings.config, path)
             except (KeyError, TypeError) as error:
                 raise InputError(f"The checkpoint's config has no setting {key}.") from error
+    if not {"system", "experiment", "sampled_gain"}.intersection(settings.typed):
+        # The command line took its gain from the default system, and not from the checkpoint's.
+        config["sampled_gain"] = checkpoint.config.get("sampled_gain")
+        if (
+            "forward" in settings.typed
+            and "forward.sampled_gain" not in settings.typed
+            and config["forward"].get("sampled_gain", ...) == settings["sampled_gain"]
+        ):
+            config["forward"] = config["forward"] | {"sampled_gain": config["sampled_gain"]}
     trust = settings["trust"] is True
     return _inverse(checkpoint._replace(config=config).rebuild(trust)), Settings(config, settings.typed, trust)
 

@@ -13,7 +13,7 @@ from torchinv.data.columns import Columns
 from torchinv.data.logs import read_whole
 from torchinv.data.precision import point_out_rounding
 from torchinv.data.reader import LogReader
-from torchinv.data.windows import Splits, split
+from torchinv.data.splits import NAMES, Log, Splits
 from torchinv.forward.base import ForwardFilter
 from torchinv.inverse.base import ModelInverseFilter
 from torchinv.learned.base import LearnedFilter
@@ -54,14 +54,18 @@ def simulated(settings: Settings, runs: int, steps: int | None, seed: int) -> Tr
 
 def split_plan(settings: Settings, name: str) -> tuple[int, int | None, int]:
     """A split's runs, steps and seed. With a seed each, the test runs do not depend on the number of others."""
-    stream = np.random.SeedSequence([settings.seed, Splits._fields.index(name)])
+    stream = np.random.SeedSequence([settings.seed, NAMES.index(name)])
     runs = require_count(f"data.{name}_runs", settings["data"][f"{name}_runs"])
     return runs, settings["data"]["steps"], int(stream.generate_state(1)[0])
 
 
-def logged_splits(settings: Settings, data: Trajectories) -> Splits:
-    fractions = settings["data"]["val_fraction"], settings["data"]["test_fraction"]
-    return split(data.to(settings.dtype), *fractions, settings.seed)
+def logged_splits(settings: Settings, log: Log, needs_labels: bool) -> Splits:
+    data = settings["data"]
+    train, val, test = (
+        data[f"{name}_runs"] if isinstance(data[f"{name}_runs"], list) else data.get(f"{name}_fraction")
+        for name in NAMES
+    )
+    return log.split(train, val, test, settings.seed, "train" if needs_labels else "spare")
 
 
 def usual_dt(inverse: InverseFilter) -> float | None:
@@ -86,13 +90,13 @@ def reader_for(inverse: InverseFilter, settings: Settings, key: str, columns: Co
     return reader
 
 
-def read_for(inverse: InverseFilter, settings: Settings) -> Trajectories:
+def read_for(inverse: InverseFilter, settings: Settings) -> Log:
     reader = reader_for(inverse, settings, "data.path", settings.columns)
     data = read_whole(reader, usual_dt(inverse))
     gaps = np.empty(0) if data.dt is None else data.dt[:, 1:][data.active[:, 1:]].numpy()
     point_out_mismatches(inverse, reader.path, not data.a.isnan().all(), gaps)
     point_out_rounding(data, settings.dtype, known_system(inverse))
-    return data.to(settings.dtype)
+    return Log(data.to(settings.dtype), reader.run_ids)
 
 
 def point_out_mismatches(inverse: InverseFilter, path: Path, has_actions: bool, gaps: np.ndarray) -> None:

@@ -12,18 +12,20 @@ from torchinv.cli.comparison import contest, label
 from torchinv.cli.outputs import clear_leftovers, output_folder, write_config
 from torchinv.cli.ranks import train_in_processes
 from torchinv.cli.results import print_learned, print_tables, write_metrics
-from torchinv.cli.resuming import adopted, earlier_config, require_same
+from torchinv.cli.resuming import adopted, earlier_checkpoint, require_same
 from torchinv.cli.settings import Settings
 from torchinv.cli.sources import configured_system, require_fit
 from torchinv.cli.training_data import draws_measurement, symmetries, training_splits
 from torchinv.core.errors import InputError
 from torchinv.core.filter import Filter, InverseFilter
+from torchinv.data.splits import NAMES, Log, trained_on, write_record
 from torchinv.learned.base import LearnedFilter
 from torchinv.model.channel import follows_a_system
 from torchinv.model.learnable import learned_values
 from torchinv.model.system import System
 from torchinv.model.trajectories import Trajectories
 from torchinv.training.building import build, build_filter, needs_system
+from torchinv.training.checkpoint import Checkpoint
 from torchinv.training.fitting import device_count
 from torchinv.training.ranks import is_launched, is_writer
 from torchinv.training.scoring import Scorer, run_filter
@@ -40,8 +42,8 @@ NEEDLESS_NOTICES = (
 
 def run(settings: Settings) -> None:
     _quieten_lightning()
-    if earlier := earlier_config(settings):
-        settings = adopted(settings, earlier)
+    if earlier := earlier_checkpoint(settings):
+        settings = adopted(settings, earlier.config)
     output_folder(settings, resuming=bool(earlier))
     if not is_launched() and (count := device_count(settings["trainer"])) > 1:
         train_in_processes(settings, count)
@@ -49,15 +51,16 @@ def run(settings: Settings) -> None:
         _train(settings, earlier)
 
 
-def _train(settings: Settings, earlier: dict[str, Any] | None) -> None:
+def _train(settings: Settings, earlier: Checkpoint | None) -> None:
     folder, system = settings.path("output_dir"), configured_system(settings)
     is_learned = bool(settings["inverse"]) and not needs_system(settings["inverse"])
     if not is_learned:
         _require_parameters(build_filter(_with_resampler_size(settings.config, system.state_dim if system else None)))
-    splits, whole_runs = training_splits(settings, system)
+    splits = training_splits(settings, system, earlier)
+    whole_runs = splits.whole_runs
     settings = _completed(settings, splits.train, system, is_learned)
     if earlier:
-        require_same(settings, earlier)
+        require_same(settings, earlier.config)
 
     seed_everything(settings.seed, verbose=False)
     module = build_filter(settings.config)
@@ -74,7 +77,9 @@ def _train(settings: Settings, earlier: dict[str, Any] | None) -> None:
         return
     clear_leftovers(folder, replacing=settings["overwrite"] is True and not earlier)
     write_config(folder, settings.config)
-    sizes = ", ".join(f"{len(runs)} {name}" for name, runs in splits._asdict().items())
+    if splits.record:
+        write_record(folder / "split.json", splits.record)
+    sizes = ", ".join(f"{len(getattr(splits, name))} {name}" for name in NAMES)
     print(f"Training {type(module).__name__} ({sizes} runs). Watch it with: tensorboard --logdir {folder}", flush=True)
     trainer = training.run()
 
@@ -85,7 +90,12 @@ def _train(settings: Settings, earlier: dict[str, Any] | None) -> None:
     attacker = "logged" if settings["data"]["path"] else settings["forward"]["_target_"].rpartition(".")[2]
     contests = {attacker: result if settings["inverse"] else replace(result, guess=None)}
     learned = {name: value.tolist() for name, value in learned_values(module).items()}
-    write_metrics(folder, contests, {"learned": learned} if learned else {})
+    extra: dict[str, Any] = {"learned": learned} if learned else {}
+    if splits.record:  # A log may hold a run twice.
+        extra["trained_on"] = len(
+            trained_on(Log(splits.test, [one.run_id for one in splits.record["test"]]), splits.record)
+        )
+    write_metrics(folder, contests, extra)
     print_tables(contests)
     print_learned(learned)
     for logger in trainer.loggers:

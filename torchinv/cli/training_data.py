@@ -10,13 +10,17 @@ from torchinv.cli.settings import Settings
 from torchinv.cli.sources import logged_splits, required_system, simulated, split_plan
 from torchinv.core.errors import InputError, require_count
 from torchinv.data.logs import read_whole
+from torchinv.data.precision import point_out_rounding
 from torchinv.data.reader import LogReader
+from torchinv.data.splits import NAMES, Log, Splits
 from torchinv.data.symmetries import Symmetry
-from torchinv.data.windows import Splits, splits_by_run
 from torchinv.learned.proposals import JointProposal
 from torchinv.model.system import System
 from torchinv.model.trajectories import Trajectories
-from torchinv.training.building import locate, mentions_system
+from torchinv.training.building import call, locate, mentions_system
+from torchinv.training.checkpoint import Checkpoint
+from torchinv.training.losses import Loss
+from torchinv.training.migration import redrawn_record
 
 
 def draws_measurement(inverse: Mapping[str, Any]) -> bool:
@@ -24,11 +28,16 @@ def draws_measurement(inverse: Mapping[str, Any]) -> bool:
     return bool(inverse.get("measurement_dim")) or (isinstance(proposal, type) and issubclass(proposal, JointProposal))
 
 
-def training_splits(settings: Settings, system: System | None) -> tuple[Splits, bool]:
-    """The splits, and whether they hold whole runs."""
-    inverse, whole_runs = settings["inverse"], True
+def training_splits(settings: Settings, system: System | None, earlier: Checkpoint | None) -> Splits:
+    """A resumed training keeps the split of its `earlier` checkpoint."""
+    inverse = settings["inverse"]
+
+    def posed(runs: Trajectories) -> Trajectories:
+        return runs if inverse else _for_forward_filter(runs, required_system(settings))
+
     if settings["data"]["path"] is None:
-        splits = Splits(*(simulated(settings, *split_plan(settings, name)) for name in Splits._fields))
+        train, val, test = (posed(simulated(settings, *split_plan(settings, name))) for name in NAMES)
+        splits = Splits(train, val, test)
     else:
         if inverse:
             columns, needed = settings.columns, ["x", "a"]
@@ -36,11 +45,16 @@ def training_splits(settings: Settings, system: System | None) -> tuple[Splits, 
         else:
             columns, needed = replace(settings.columns, a=[], xhat=[]), ["y"]
         first_dt = system.dt if system and (not inverse or mentions_system(inverse)) else None
-        data = read_whole(LogReader(settings.path("data.path"), columns, settings.dialect, needed), first_dt)
-        splits, whole_runs = logged_splits(settings, data), splits_by_run(data)
-    if not inverse:
-        splits = Splits(*(_for_forward_filter(runs, required_system(settings)) for runs in splits))
-    return splits._replace(train=_with_fewer_labels(splits.train, settings["data"]["labelled_runs"])), whole_runs
+        reader = LogReader(settings.path("data.path"), columns, settings.dialect, needed)
+        data = read_whole(reader, first_dt)
+        point_out_rounding(data, settings.dtype, system)
+        log = Log(posed(data.to(settings.dtype)), reader.run_ids)
+        if earlier and earlier.config["data"]["path"]:
+            splits = log.split_as(earlier.split or redrawn_record(log, earlier.config, earlier.weights))
+        else:
+            needs_labels = call(Loss, settings["loss"], "loss").needs_labels or bool(settings["pretrain"]["steps"])
+            splits = logged_splits(settings, log, needs_labels)
+    return splits._replace(train=_with_fewer_labels(splits.train, settings["data"]["labelled_runs"]))
 
 
 def symmetries(settings: Settings, data: Trajectories) -> list[Symmetry]:

@@ -1,21 +1,14 @@
-"""Cuts runs into training, validation and test sets, and into windows."""
+"""Cuts runs into windows."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.data import Dataset
 
-from torchinv.core.errors import InputError, require_count, require_fraction
+from torchinv.core.errors import require_count
 from torchinv.model.trajectories import Trajectories
-
-
-class Splits(NamedTuple):
-    train: Trajectories
-    val: Trajectories
-    test: Trajectories
 
 
 def cut(data: Trajectories, runs: Tensor, starts: Tensor, lengths: Tensor) -> Trajectories:
@@ -23,35 +16,6 @@ def cut(data: Trajectories, runs: Tensor, starts: Tensor, lengths: Tensor) -> Tr
     offsets = torch.minimum(torch.arange(int(lengths.max())), lengths.unsqueeze(-1) - 1)
     pieces = replace(data, lengths=None)._map(lambda rows: rows[runs.unsqueeze(-1), starts.unsqueeze(-1) + offsets])
     return replace(pieces, lengths=lengths if lengths.min() < lengths.max() else None)
-
-
-def splits_by_run(data: Trajectories) -> bool:
-    return len(data) >= len(Splits._fields)
-
-
-def split(data: Trajectories, val_fraction: float, test_fraction: float, seed: int) -> Splits:
-    """Deal out whole runs at random. One or two runs are instead each cut in time: train, then val, then test."""
-    fractions = (
-        require_fraction("val_fraction", val_fraction),
-        require_fraction("test_fraction", test_fraction),
-    )
-    lengths = data.active.sum(1)
-    totals = torch.tensor([len(data)]) if splits_by_run(data) else lengths
-    val, test = ((totals * fraction).round().long().clamp_min(1) for fraction in fractions)
-    train = totals - val - test
-    if train.min() < 1:
-        raise InputError(
-            f"Nothing is left to train on after taking shares of {val_fraction} and {test_fraction} for validation "
-            f"and test from {len(data)} runs of {int(lengths.min())} rows or more."
-        )
-    if not splits_by_run(data):
-        runs = torch.arange(len(data))
-        return Splits(
-            cut(data, runs, 0 * train, train), cut(data, runs, train, val), cut(data, runs, train + val, test)
-        )
-    order = torch.randperm(len(data), generator=Generator().manual_seed(seed))
-    groups = (group.sort().values for group in order.split([int(train), int(val), int(test)]))
-    return Splits(*(cut(data, runs, 0 * runs, lengths[runs]) for runs in groups))
 
 
 class Windows(Dataset[Trajectories]):

@@ -1,5 +1,6 @@
 """The checkpoint format: Lightning's, plus a record of how to rebuild the filter."""
 
+import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,9 +10,12 @@ from torch import Tensor
 
 from torchinv.core.errors import InputError
 from torchinv.core.filter import Filter
+from torchinv.data.fingerprints import Fingerprint
+from torchinv.data.splits import Record
 from torchinv.training.building import build_filter
+from torchinv.training.migration import with_earlier_gain
 
-FORMAT = 2
+FORMAT = 3
 RECORD_KEY = "torchinv"
 WEIGHTS_PREFIX = "filter."
 
@@ -20,6 +24,7 @@ class Checkpoint(NamedTuple):
     config: dict[str, Any]  # the resolved config of the training run, plus the sizes of x, a and u
     weights: dict[str, Tensor]
     step: int  # of the optimiser
+    split: Record | None  # None after a simulation, and before format 3
 
     def rebuild(self, trust: bool) -> Filter:
         # Building draws initial weights, which must not disturb the caller's random stream.
@@ -32,9 +37,9 @@ class Checkpoint(NamedTuple):
         return module.eval()
 
 
-def record(config: Mapping[str, Any]) -> dict[str, Any]:
+def record(config: Mapping[str, Any], split: Record | None) -> dict[str, Any]:
     """What a checkpoint holds beside Lightning's entries. Plain data only, so that `weights_only` reads it."""
-    return {RECORD_KEY: {"format": FORMAT, "config": dict(config)}}
+    return {RECORD_KEY: {"format": FORMAT, "config": dict(config), "split": json.dumps(split)}}
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
@@ -57,8 +62,11 @@ def read_checkpoint(path: Path) -> Checkpoint:
         config = dict(content[RECORD_KEY]["config"])
         if not all(isinstance(config[key], dict) for key in ("system", "forward", "inverse", "data")):
             raise TypeError(config)
-        return Checkpoint(config, weights, int(content.get("global_step", 0)))
-    except (KeyError, IndexError, TypeError, AttributeError) as error:
+        split = json.loads(content[RECORD_KEY].get("split", "null"))
+        split = split and {name: [Fingerprint(*one) for one in prints] for name, prints in split.items()}
+        config = config if version >= 3 else with_earlier_gain(config)
+        return Checkpoint(config, weights, int(content.get("global_step", 0)), split)
+    except (KeyError, IndexError, TypeError, AttributeError, json.JSONDecodeError) as error:
         raise InputError(f"{path} is not a torchinv checkpoint.") from error
 
 

@@ -9,8 +9,9 @@ from lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
 from torchinv.core.errors import InputError, require_count, require_fraction
+from torchinv.data.splits import Splits
 from torchinv.data.symmetries import Symmetry
-from torchinv.data.windows import Splits, Windows
+from torchinv.data.windows import Windows
 from torchinv.model.trajectories import Trajectories
 
 

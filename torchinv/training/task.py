@@ -20,7 +20,6 @@ from torchinv.model.channel import Channel
 from torchinv.model.learnable import idle_numbers, learned_values
 from torchinv.model.system import System
 from torchinv.model.trajectories import Trajectories
-from torchinv.training.checkpoint import record
 from torchinv.training.figures import run_figure
 from torchinv.training.losses import Loss
 from torchinv.training.ranks import run_in_shares
@@ -50,9 +49,9 @@ class FilterTask(LightningModule):
         scorer: Scorer | None,
         scale: Tensor,
         config: Mapping[str, Any],
-        recorded: Mapping[str, Any],
+        recorded: dict[str, Any],
     ) -> None:
-        """`config` has this stage's settings, and `recorded` those of the whole training, for its checkpoints."""
+        """`config` has this stage's settings, and `recorded` is what its checkpoints say about the whole training."""
         super().__init__()
         self.recorded = recorded
         self.filter, self.loss, self.scorer, self.config = module, loss, scorer, config
@@ -134,7 +133,7 @@ class FilterTask(LightningModule):
             calibrated.calibrate(estimate, batch, self.level)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint.update(record(self.recorded))
+        checkpoint.update(self.recorded)
 
     def _log_losses(
         self, stage: str, estimate: Estimate | None, batch: Trajectories, seed: int | None
