@@ -3,16 +3,17 @@
 from abc import ABC, abstractmethod
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchinv.core.errors import InputError, require_count, require_fraction, require_positive
 from torchinv.core.linalg import identity_like, matvec, sandwich, whitener
+from torchinv.core.recipe import Recorded
 
 # A weight of zero would make the widened covariance infinite. At this weight the gain is already nil.
 MIN_WEIGHT = 1e-12
 
 
-class Robustness(nn.Module, ABC):
+class Robustness(Recorded, ABC):
     """An option of the Kalman and ensemble updates."""
 
     # Whether the posterior covariance also counts the widened noise, or only the gain does.

@@ -10,9 +10,10 @@ from torch import Tensor, nn
 from torchinv.core.arrays import Numbers as Numbers
 from torchinv.core.arrays import as_tensor as as_tensor
 from torchinv.core.errors import InputError
+from torchinv.core.recipe import Recorded
 
 
-class Module(nn.Module):
+class Module(Recorded):
     """An `nn.Module` that keeps Python numbers exact.
 
     A plain float32 buffer would turn 0.1 into 0.10000000149 on `.double()`, and cap the accuracy of every

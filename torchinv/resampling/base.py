@@ -6,10 +6,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-from torch import Generator, Tensor, nn
+from torch import Generator, Tensor
 
 from torchinv.core.errors import InputError, require_fraction
 from torchinv.core.particles import Particles
+from torchinv.core.recipe import Recorded
 from torchinv.core.shortcuts import surely
 from torchinv.core.space import Space
 from torchinv.core.tensors import select, take, tree_map
@@ -27,7 +28,7 @@ class Resampled(NamedTuple):
         return copies if self.offsets is None else copies + self.offsets
 
 
-class Resampler(nn.Module, ABC):
+class Resampler(Recorded, ABC):
     """Replaces weighted particles with a set whose weights are equal, or closer to it."""
 
     @abstractmethod

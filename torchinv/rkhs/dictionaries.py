@@ -2,14 +2,15 @@
 
 from abc import ABC, abstractmethod
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchinv.core.errors import InputError, require_count, require_fraction
+from torchinv.core.recipe import Recorded
 
 MAX_SIZE = 1000
 
 
-class Dictionary(nn.Module, ABC):
+class Dictionary(Recorded, ABC):
     """At most `size` centres, which bounds the time (size^3) and the memory (size^2) of a step."""
 
     def __init__(self, size: int) -> None:
