@@ -32,7 +32,7 @@ def test_a_spreadsheets_dates_are_days(tmp_path, kind, seconds):
     assert gaps(path, time_unit="days") == pytest.approx([seconds] * 5, abs=1e-5)
 
 
-@pytest.mark.parametrize("step", [1e-5, 0.25, 1])
+@pytest.mark.parametrize("step", [1e-5, 0.25, 1, 30])
 def test_what_may_be_days_or_seconds_is_pointed_out(tmp_path, step):
     with pytest.warns(UserWarning, match="is read as seconds, but may be a spreadsheet's date"):
         assert gaps(saved(tmp_path, t=45000 + step * np.arange(4))) == pytest.approx([step] * 3, rel=1e-5)
@@ -41,6 +41,13 @@ def test_what_may_be_days_or_seconds_is_pointed_out(tmp_path, step):
 @pytest.mark.parametrize("step", [0.01, 0.1, 60])
 def test_seconds_since_midnight_stay_seconds(tmp_path, step):
     assert gaps(saved(tmp_path, t=45000 + step * np.arange(4))) == pytest.approx([step] * 3)
+
+
+def test_sparse_events_in_whole_seconds_are_days(tmp_path):
+    with pytest.warns(UserWarning, match="is read as a spreadsheet's date"):
+        assert gaps(saved(tmp_path, t=45000 + np.cumsum([0, 7, 9001, 70003]) / 86400)) == pytest.approx(
+            [7, 9001, 70003]
+        )
 
 
 def test_a_folder_of_spreadsheets_warns_once(tmp_path):

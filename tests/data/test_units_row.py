@@ -20,6 +20,7 @@ def read(folder, row, **options):
         ("id,(min),(furlong),(1)", 600),
         ("#,Seconds,m/s²,1", 10),
         (",,1/s,", 10),
+        (",,-,-", 10),
         (",\N{MICRO SIGN}s,km h-1", 1e-5),
     ],
 )
@@ -36,7 +37,17 @@ def test_a_given_time_unit_goes_first(tmp_path):
 
 @pytest.mark.parametrize(
     "row",
-    ["A,-1,m,m", "A,s,m,2.5", "A,ERR,ERR,ERR", "A,,,", "A,NA,nan,nan", "A,2024-01-02,m,m", "A,1,m,1", "A,s,(1.5),m"],
+    [
+        "A,-1,m,m",
+        "A,s,m,2.5",
+        "A,ERR,ERR,ERR",
+        "A,,,",
+        "A,-,-,-",
+        "A,NA,nan,nan",
+        "A,2024-01-02,m,m",
+        "A,1,m,1",
+        "A,s,(1.5),m",
+    ],
 )
 def test_a_bad_first_row_is_not_taken_for_units(tmp_path, row):
     with pytest.raises(ti.InputError, match="line 2, column"):

@@ -69,7 +69,7 @@ def short_errors(command: str) -> Iterator[None]:
 
 @contextmanager
 def short_warnings() -> Iterator[None]:
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), any_encoding():  # The ranks of a parallel training enter here, and not in main.
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         yield
 

@@ -1,5 +1,6 @@
 """Turns a time column into seconds. They are decimals, because a float drops the last digits of a Unix time."""
 
+import math
 import re
 import statistics
 from abc import ABC, abstractmethod
@@ -92,13 +93,15 @@ def _likely_unit(table: Table, column: str, earlier_guess: str | None) -> tuple[
 
 def _days_or_seconds(gaps: list[float]) -> tuple[str, str]:
     """45000.5 is a spreadsheet's noon in March 2023, and the seconds from midnight to 12:30. The gaps may tell."""
-    if not gaps or (gap := gaps[len(gaps) // 2]) > 7:
+    if not gaps or (gap := gaps[len(gaps) // 2]) > 31:
         return "s", ""
     quartiles = gaps[len(gaps) // 4], gaps[3 * len(gaps) // 4]
     period = next((p for p in USUAL_PERIODS if all(abs(quartile / p - 1) < 0.03 for quartile in quartiles)), None)
     if period and 1e-3 <= period <= 0.2:
         return "s", ""
-    if not period and (gap < 1e-3 or any(abs(gap * 1440 / minutes - 1) < 0.005 for minutes in USUAL_MINUTES)):
+    in_whole_seconds = gaps[0] < 1e-3 and all(abs(math.remainder(86400 * each, 1)) < 0.01 for each in gaps)
+    in_usual_minutes = any(abs(1440 * gap / minutes - 1) < 0.005 for minutes in USUAL_MINUTES)
+    if not period and (gap < 1e-3 or in_whole_seconds or in_usual_minutes):
         return "days", "is read as a spreadsheet's date, in days. Set data.time_unit to days or s."
     return "s", "is read as seconds, but may be a spreadsheet's date. Set data.time_unit to days or s."
 

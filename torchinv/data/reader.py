@@ -87,8 +87,8 @@ class LogReader:
     def _require_columns(self, header: set[str], needed: Sequence[str]) -> None:
         """A file may leave out a whole label that others have. Part of one is more likely a slip."""
         columns = self.columns
-        labels = [columns.names(role) for role in LABELS if role not in needed]
-        labels = [set(names) for names in labels if header.issuperset(map(normalised, names))]
+        labels = [set(columns.names(role)) for role in LABELS if role not in needed]
+        labels = [names for names in labels if header.issuperset(map(normalised, names))]
         inputs = {name for role in (*needed, "a", "u") for name in columns.names(role)}
         required = columns.required() + ([self.time] if self.time else [])
         for source in self.sources:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO, Protocol
@@ -157,6 +158,9 @@ class Table:
 
     def _parsed(self, name: str, may_be_boolean: bool) -> np.ndarray:
         cells = self.numerals(name)
+        if "_" not in "".join(cells):
+            with suppress(ValueError):  # from a missing or bad cell, which the slower way below tells apart
+                return np.fromiter(map(float, cells), np.float64, len(cells))
         values = list(map(as_number, cells))
         if None in values:
             if may_be_boolean and all(cell.casefold() in TRUTH for cell in cells):

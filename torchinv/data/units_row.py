@@ -11,7 +11,7 @@ WORDS = (
     "degs?|degrees?|deg[cf]|radians?|meters?|metres?|ft|feet|inch|mi|nmi?|kts?|kn|knots?|mph|kph|kmh|mps|fps|rpm|rps"
     "|px|pixels?|counts?|dbm?|psi|ppm|pwm|gauss|percent|unitless|utc"
 )
-SYMBOL = rf"(?:[numcdhkM\u00b5\u03bc]?(?:{PREFIXED})|(?i:{WORDS}|{'|'.join(UNIT_NAMES)})|°[CFNE]?|%)"
+SYMBOL = rf"(?:[numcdhkM\u00b5\u03bc]?(?:{PREFIXED})|(?i:{WORDS}|{'|'.join(UNIT_NAMES)})|°[CFNE]?|℃|%)"
 POWER = rf"{SYMBOL}(?:(?:\^|\*\*)?-?\d|[²³])?"
 UNIT = re.compile(rf"(?:1/)?{POWER}(?:[/*·. ]{POWER})*")
 BRACKETED = re.compile(r"\[(.*)\]|\((.*)\)")
@@ -22,8 +22,11 @@ def units_in(header: Sequence[str], row: Sequence[str], next_row: Sequence[str])
     """Each column's unit, or nothing if `row` is data.
 
     A row of units holds no number but a dimensionless 1, and has a known or bracketed unit above some number.
+    Or it has only dashes, for no unit at all.
     """
     cells = [cell.strip().lstrip("#").strip() for cell in row]
+    if {cell for cell in cells if cell} == {"-"}:
+        return dict.fromkeys(header, "-")
     units, known, ones = {}, 0, 0
     for name, cell, below in zip(header, cells, next_row or ["0"] * len(header), strict=False):
         if not name:  # such as pandas's row numbers
