@@ -32,6 +32,7 @@ attackers:
     known: [h, R]
     dictionary: {_target_: torchinv.SlidingWindow, size: 2}
     kernel_width: 5.477  # sqrt(30)
+    rescale_noise: false
     initial_process_noise: [1.0, 10.0]
   RKHS-UKF:
     _target_: torchinv.RKHSUKF
@@ -39,6 +40,7 @@ attackers:
     known: [h, R]
     dictionary: {_target_: torchinv.SlidingWindow, size: 2}
     kernel_width: 5.477  # sqrt(30)
+    rescale_noise: false
     initial_process_noise: [1.0, 10.0]
 
 defenders:
@@ -51,6 +53,7 @@ defenders:
     use_state: false
     dictionary: {_target_: torchinv.ALD}
     kernel_width: 7.071  # sqrt(50)
+    rescale_noise: false
     initial_process_noise: [1.0, 10.0]
     initial_observation_noise: 5.0
   I-RKHS-UKF:
@@ -60,6 +63,7 @@ defenders:
     use_state: false
     dictionary: {_target_: torchinv.ALD}
     kernel_width: 7.071  # sqrt(50)
+    rescale_noise: false
     initial_process_noise: [1.0, 10.0]
     initial_observation_noise: 5.0
 

@@ -21,6 +21,7 @@ attackers:
     known: []
     dictionary: {_target_: torchinv.SlidingWindow, size: 15}
     kernel_width: 4.472  # sqrt(20)
+    rescale_noise: false
 
 defenders:
   I-UKF:
@@ -34,6 +35,7 @@ defenders:
     known: []
     dictionary: {_target_: torchinv.SlidingWindow, size: 15}
     kernel_width: 4.472  # sqrt(20)
+    rescale_noise: false
 
 claims:
   - says: The RKHS-UKF is less accurate than the UKF.

@@ -5,5 +5,6 @@ kernel_width: 2.0
 ridge: 0.1
 initial_process_noise: 1.0
 initial_observation_noise: 1.0
+rescale_noise: true
 transition_bound: null
 observation_bound: null

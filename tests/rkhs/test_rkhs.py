@@ -2,7 +2,7 @@ import pytest
 import torch
 
 import torchinv as ti
-from helpers import assert_close, assert_same, random_walk
+from helpers import assert_close, assert_same, random_walk, seeded
 from torchinv.core.tensors import tree_map
 from torchinv.metrics import rmse
 
@@ -107,6 +107,7 @@ def test_projection_bounds_the_coefficients():
     assert_close(belief.observation.fit.coefficients.norm(dim=(-2, -1)), 0.01)
 
 
+@pytest.mark.slow
 def test_ten_thousand_float32_steps_keep_the_beliefs_size_and_accuracy():
     system = bouncing().float()
     data, module = ti.simulate(system, ti.EnKF(system, 3), 2, 10_000, seed=0), ti.RKHSEnKF(system, 30)
@@ -120,11 +121,23 @@ def test_ten_thousand_float32_steps_keep_the_beliefs_size_and_accuracy():
 def test_the_inverse_learns_an_attacker_from_x(make):
     system = random_walk(f=[[0.5]], action_noise=2.0)
     data = ti.simulate(system, ti.KF(random_walk(f=[[0.5]], sensor_noise=6.0)), RUNS, 500, seed=0)
-    with_x, without = (
-        rmse(make(system, use_state=use)(data.x, data.a).mean[:, 250:], data.xhat[:, 250:]) for use in (True, False)
+    assert rmse(make(system)(data.x, data.a).mean[:, 250:], data.xhat[:, 250:]) < 0.6 * rmse(data.x, data.xhat)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("make", [ti.InverseRKHSEKF, ti.InverseRKHSUKF, ti.InverseRKHSEnKF])
+@torch.no_grad()
+def test_the_kernels_and_x_both_pay_against_a_miscalibrated_attacker(make, seed):
+    system = random_walk(f=[[0.5]], h=[[2.0]], sensor_noise=0.2, action_noise=2.0)
+    data = ti.simulate(system, ti.KF(random_walk(f=[[0.5]], sensor_noise=0.2)), RUNS, 300, seed=seed)
+    learned, without_kernels, without_x = (
+        rmse(make(system, **options)(data.x, data.a, generator=seeded(seed)).mean[:, 150:], data.xhat[:, 150:])
+        for options in ({}, {"transition_bound": 1e-9}, {"use_state": False})
     )
-    assert with_x < without
-    assert with_x < 0.6 * rmse(data.x, data.xhat)
+    print(learned, without_kernels, without_x, rmse(data.x[:, 150:], data.xhat[:, 150:]))
+    assert learned < 0.8 * without_kernels
+    assert learned < 0.8 * without_x
 
 
 @pytest.mark.parametrize(
@@ -143,6 +156,7 @@ def test_refusals(make, message):
         make(random_walk())
 
 
+@pytest.mark.slow
 @torch.no_grad()
 def test_a_sliding_window_does_not_decay_on_a_long_run():
     system = bouncing().float()

@@ -50,7 +50,7 @@ def test_the_points_span_two_states(kappa):
     noises = {"process_noise": 0.3, "sensor_noise": 0.25, "action_noise": 0.25}
     system = ti.System(f, h, h, **noises, prior=prior, inverse_prior=prior).double()
     data = ti.simulate(system, ti.EKF(system), 1, 12, seed=0)
-    forward = ti.RKHSUKF(system, kappa, known=["f", "h", "R"])(data.y)
+    forward = ti.RKHSUKF(system, kappa, known=["f", "h", "R"], rescale_noise=False)(data.y)
     assert_close(forward.mean[0], augmented_ukf(data.y[0].numpy(), kappa))
-    inverse = ti.InverseRKHSUKF(system, kappa=kappa, known=["f", "g", "R"])(data.x, data.a)
+    inverse = ti.InverseRKHSUKF(system, kappa=kappa, known=["f", "g", "R"], rescale_noise=False)(data.x, data.a)
     assert_close(inverse.mean[0], augmented_ukf(data.a[0].numpy(), kappa))

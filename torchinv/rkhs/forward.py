@@ -27,9 +27,8 @@ class RKHSFilter(ForwardFilter):
         **options: Any,
     ) -> None:
         super().__init__(system, prior=prior)
-        self.em = OnlineEM(
-            system, system.sensor, smoother, checked_known(known, ("f", "h", "Q", "R")), False, **options
-        )
+        known = checked_known(known, ("f", "h", "Q", "R"))
+        self.em = OnlineEM(system, system.sensor, smoother, known, False, True, **options)
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> RKHSBelief:
         return self.em.init(self.prior, batch_axes(runs), generator)
@@ -61,6 +60,8 @@ class RKHSEKF(RKHSFilter):
         kernel_width: The distance in the state over which a learned function bends. By default 2.
         ridge: Shrinks the kernels' coefficients. By default 0.1.
         initial_process_noise, initial_observation_noise: First guesses at Q and R. By default 1.
+        rescale_noise: Also fit their variances to the likelihood, which soon forgets the guesses. On by default.
+            Off, Q and R are the thesis's running averages.
         transition_bound, observation_bound: Project the coefficients of f or h onto this Frobenius norm.
         prior: In place of the system's.
     """

@@ -34,7 +34,8 @@ class InverseRKHSFilter(ModelInverseFilter):
         if assumed is not None:
             raise InputError(f"{type(self).__name__} learns the attacker's step, so it takes no assumed filter.")
         known = {"h" if name == "g" else name for name in checked_known(known, ("f", "g", "Q", "R"))}
-        self.em = OnlineEM(system, system.action, smoother, known, use_state, **options)
+        # The attacker updates its estimate on every row, even if no time has passed.
+        self.em = OnlineEM(system, system.action, smoother, known, use_state, False, **options)
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> RKHSBelief:
         return self.em.init(self.prior, batch_axes(runs), generator)

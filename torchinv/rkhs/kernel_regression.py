@@ -8,6 +8,7 @@ from torch import Tensor
 from torchinv.core.errors import InputError, require_positive
 from torchinv.core.linalg import identity_like, sandwich, whitener
 from torchinv.core.module import Module, Numbers
+from torchinv.core.shortcuts import surely
 from torchinv.core.space import Space
 from torchinv.rkhs.dictionaries import Dictionary
 
@@ -18,7 +19,7 @@ PROJECTION_RIDGE = 1e-8
 class KernelFit(NamedTuple):
     centres: Tensor  # (*batch, L, d)
     entered: Tensor  # (*batch), how many centres have ever entered
-    gram: Tensor  # (*batch, m, L, L), float64: the sum of E[phi phi'] over the steps that observed each output
+    gram: Tensor  # (*batch, m or 1, L, L), float64: the sum of E[phi phi'] over the steps that observed each output
     cross: Tensor  # (*batch, m, L), float64: the sum of E[target phi']
     coefficients: Tensor  # (*batch, m, L)
 
@@ -27,17 +28,25 @@ class KernelRegression(Module):
     """coefficients @ phi(input), with phi_l = exp(-|input - centre_l|^2 / width^2).
 
     `ridge` is added to the summed statistics, which start singular. `bound` caps the coefficients' Frobenius norm.
+    Unless outputs can be `missing`, they share one Gram matrix.
     """
 
     width: Tensor
 
     def __init__(
-        self, inputs: Space, outputs: int, dictionary: Dictionary, width: Numbers, ridge: float, bound: float | None
+        self,
+        inputs: Space,
+        outputs: int,
+        dictionary: Dictionary,
+        width: Numbers,
+        ridge: float,
+        bound: float | None,
+        missing: bool,
     ) -> None:
         super().__init__()
         if not isinstance(dictionary, Dictionary):
             raise InputError(f"dictionary must be ALD(...) or SlidingWindow(...), got {dictionary!r}.")
-        self.inputs, self.outputs, self.dictionary = inputs, outputs, dictionary
+        self.inputs, self.outputs, self.dictionary, self.missing = inputs, outputs, dictionary, missing
         self.hold("width", width)
         if self.width.ndim or self.width <= 0:
             raise InputError(f"kernel_width must be a positive number, got {width!r}.")
@@ -47,7 +56,7 @@ class KernelRegression(Module):
     def init(self, batch: tuple[int, ...]) -> KernelFit:
         size = self.dictionary.size
         coefficients = self.zeros(*batch, self.outputs, size)
-        gram = self.zeros(*coefficients.shape, size).double()
+        gram = self.zeros(*batch, self.outputs if self.missing else 1, size, size).double()
         centres = self.zeros(*batch, size, self.inputs.dim)
         return KernelFit(centres, self.zeros(*batch), gram, coefficients.double(), coefficients)
 
@@ -76,6 +85,8 @@ class KernelRegression(Module):
         projection = torch.linalg.solve_ex(between + PROJECTION_RIDGE * identity_like(between), overlap.unsqueeze(-1))
         weights = projection.result.squeeze(-1)
         admitted = self.dictionary.admits(fit.entered, 1 - (weights * overlap).sum(-1))
+        if surely(~admitted):
+            return fit
         slot = (self._slots(fit) == (fit.entered % self.dictionary.size).unsqueeze(-1)) & admitted.unsqueeze(-1)
         basis = torch.where(slot.unsqueeze(-1), weights.unsqueeze(-2), identity_like(between))
         centres = torch.where(slot.unsqueeze(-1), candidate.unsqueeze(-2), fit.centres)
@@ -87,10 +98,12 @@ class KernelRegression(Module):
             fit.coefficients,
         )
 
-    def absorb(self, fit: KernelFit, gram: Tensor, cross: Tensor, observed: Tensor) -> KernelFit:
+    def absorb(self, fit: KernelFit, gram: Tensor, cross: Tensor, observed: Tensor | None) -> KernelFit:
         """The M-step, after adding one step's E[phi phi'] and E[target phi'] for the `observed` outputs."""
-        rows = observed.unsqueeze(-1)
-        gram, cross = fit.gram + rows.unsqueeze(-1) * gram.unsqueeze(-3), fit.cross + rows * cross
+        gram = gram.unsqueeze(-3)
+        if observed is not None:
+            gram, cross = observed[..., None, None] * gram, observed.unsqueeze(-1) * cross
+        gram, cross = fit.gram + gram, fit.cross + cross
         solved = whitener(gram + self.ridge * identity_like(gram)).divide(cross.unsqueeze(-2))
         coefficients = solved.squeeze(-2).to(fit.coefficients)
         if self.bound is not None:

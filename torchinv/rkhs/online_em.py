@@ -11,29 +11,21 @@ from torch.nn.functional import pad
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import require_batch
-from torchinv.core.linalg import identity_like, sandwich, whitener
+from torchinv.core.linalg import identity_like
 from torchinv.core.module import Module, Numbers
+from torchinv.core.shortcuts import surely
 from torchinv.core.space import Space
 from torchinv.core.step import Step
-from torchinv.core.tensors import per_sample, repeat_for, select
-from torchinv.core.transforms import Function
+from torchinv.core.tensors import pad_dims, per_sample, repeat_for, select
 from torchinv.model.channel import Channel
 from torchinv.model.distributions import Distribution, Gaussian
 from torchinv.model.system import System
 from torchinv.rkhs.dictionaries import ALD, Dictionary
-from torchinv.rkhs.kernel_regression import KernelFit, KernelRegression
+from torchinv.rkhs.equations import Learned, Setting, Unknown
+from torchinv.rkhs.kernel_regression import KernelRegression
+from torchinv.rkhs.noise_scales import NoiseScales, Sensitivity, rescaled
 from torchinv.rkhs.smoothing import Noisy, Smoothed, Smoother
-
-# The initial guess at a noise counts as this many steps. Without it, the first step's perfect fit would erase it.
-INITIAL_NOISE_STEPS = 10.0
-
-
-class Learned(NamedTuple):
-    """What has been learned of one equation. None marks a part that is known."""
-
-    fit: KernelFit | None
-    noise_cov: Tensor | None  # (*batch, m, m)
-    steps: Tensor  # (*batch), how many steps have contributed
+from torchinv.rkhs.unseen import narrowed, secants, seen_part
 
 
 class RKHSBelief(NamedTuple):
@@ -41,61 +33,8 @@ class RKHSBelief(NamedTuple):
     transition: Learned
     observation: Learned
     prediction: Tensor  # (*batch, m), of this step's observation before it was seen
-
-
-class Unknown(Module):
-    """One equation of the model. An unknown function is a baseline plus a kernel expansion."""
-
-    def __init__(self, channel: Channel, regression: KernelRegression | None, guess: Distribution | None) -> None:
-        super().__init__()
-        self.channel, self.regression, self.guess = channel, regression, guess
-
-    def init(self, batch: tuple[int, ...]) -> Learned:
-        like = self.zeros(*batch, self.channel.space.dim)
-        noise_cov = None if self.guess is None else self.guess.covariance(like, Step(0)).expand(*like.shape, -1)
-        return Learned(None if self.regression is None else self.regression.init(batch), noise_cov, self.zeros(*batch))
-
-    def current(self, learned: Learned, baseline: Function, given: Tensor, at: Step) -> Noisy:
-        """The equation as it stands. `given` (*batch, e) are the kernel's inputs beside the state."""
-
-        def function(x: Tensor) -> Tensor:
-            if self.regression is None:
-                return self.channel.expected(x, at)
-            value: Tensor = baseline(x) + self.regression(learned.fit, _beside(x, given))
-            return value
-
-        noise_cov = self.channel.noise_cov(given, at) if learned.noise_cov is None else learned.noise_cov
-        return Noisy(
-            function, noise_cov, self.channel.raw_space if self.regression is None else Space(self.channel.space.dim)
-        )
-
-    def refit(
-        self, learned: Learned, smoothed: Smoothed, source: slice, error: Function, given: Tensor, observed: Tensor
-    ) -> Learned:
-        """One EM step. `source` picks the equation's input from z, and `error(z)` is its residual."""
-        regression, old, dim = self.regression, learned.fit, self.channel.space.dim
-        if regression is None or old is None:
-            if learned.noise_cov is None:
-                return learned
-            fit, residual_cov = None, smoothed.second_moment(error, dim)
-        else:
-            offered, size = regression.offer(old, _beside(smoothed.z[..., source], given)), regression.dictionary.size
-
-            def features_and_target(z: Tensor) -> Tensor:
-                inputs = _beside(z[..., source], given)
-                return torch.cat([regression.features(offered, inputs), regression(old, inputs) + error(z)], -1)
-
-            moment = smoothed.second_moment(features_and_target, size + dim)
-            fit = regression.absorb(offered, moment[..., :size, :size], moment[..., size:, :size], observed)
-            identity = identity_like(moment[..., size:, size:]).expand(*moment.shape[:-2], -1, -1)
-            residual_cov = sandwich(torch.cat([-fit.coefficients, identity], -1), moment)
-        noise_cov, steps = learned.noise_cov, learned.steps + 1
-        if noise_cov is not None:
-            # A missing residual counts with its mean and covariance given the observed ones.
-            fill = whitener(noise_cov, observed).divide(noise_cov)
-            residual_cov = sandwich(fill, residual_cov) + sandwich(identity_like(fill) - fill, noise_cov)
-            noise_cov = noise_cov + (residual_cov - noise_cov) / (steps + INITIAL_NOISE_STEPS)[..., None, None]
-        return Learned(fit, noise_cov, steps)
+    unseen: Tensor | None = None  # (*batch, n, n), float64, while f is learned through a known h
+    sensitivity: Sensitivity | None = None  # while a noise is rescaled
 
 
 def _beside(x: Tensor, given: Tensor) -> Tensor:
@@ -106,7 +45,7 @@ class OnlineEM(Module):
     """Tracks a state whose model is learned on the way. `RKHSEKF` describes the options.
 
     `known` is a subset of f, h, Q and R, where h and R belong to `sensor`. With `anchored`, each step is also given
-    a vector that the state stays near.
+    a vector that the state stays near. With `stands_still`, the state does not move between rows that share a time.
     """
 
     def __init__(
@@ -116,6 +55,7 @@ class OnlineEM(Module):
         smoother: Smoother,
         known: Collection[str],
         anchored: bool,
+        stands_still: bool,
         *,
         dictionary: Dictionary | None = None,
         kernel_width: Numbers = 2.0,
@@ -124,6 +64,7 @@ class OnlineEM(Module):
         initial_observation_noise: Numbers = 1.0,
         transition_bound: float | None = None,
         observation_bound: float | None = None,
+        rescale_noise: bool = True,
     ) -> None:
         super().__init__()
         if {"f", "Q"}.intersection(known) and not system.dynamics.is_plain:
@@ -131,12 +72,17 @@ class OnlineEM(Module):
         if "h" in known and "cov" in sensor.function.wanted:
             raise InputError("This g asks for the attacker's covariance, which an RKHS filter does not model.")
         self.system, self.smoother, self.anchored = system, smoother, anchored
+        self.stands_still = stands_still
+        # Periodic kernels could not cancel the jump of an angle that is observed as a plain number.
+        self.jumps = [i in system.space.angles and i not in sensor.space.angles for i in range(sensor.space.dim)]
         # With nothing else to fix the state's meaning, a sensor that starts at zero would stay there for ever.
         self.sensor_starts_direct = "f" not in known and not anchored
 
         def unknown(channel: Channel, names: str, parts: list[Space], guess: Numbers, bound: float | None) -> Unknown:
             inputs = Space.joined(system.space, *parts)
-            regression = KernelRegression(inputs, channel.space.dim, dictionary or ALD(), kernel_width, ridge, bound)
+            regression = KernelRegression(
+                inputs, channel.space.dim, dictionary or ALD(), kernel_width, ridge, bound, missing=channel is sensor
+            )
             noise = Gaussian(0.0, guess)
             if noise.dim not in (None, channel.space.dim):
                 raise InputError(f"The initial {names[1]} has {noise.dim} components, expected {channel.space.dim}.")
@@ -147,62 +93,134 @@ class OnlineEM(Module):
         self.transition = unknown(system.dynamics, "fQ", drivers, initial_process_noise, transition_bound)
         seen = [system.input_space] * sensor.uses_input
         self.observation = unknown(sensor, "hR", seen, initial_observation_noise, observation_bound)
+        self.scales = None
+        if rescale_noise and not {"Q", "R"} <= set(known):
+            learned = "Q" not in known, "R" not in known
+            self.scales = NoiseScales((system.space, sensor.space), learned, not {"f", "h"} <= set(known))
         self.to(system.zeros())
 
     def init(self, prior: Distribution, batch: tuple[int, ...], generator: Generator | None) -> RKHSBelief:
         state = self.smoother.start(self.system, prior, batch, generator)
+        cov, unseen = self.smoother.moments(state)[1], None
+        if self.transition.regression is not None and self.observation.regression is None:
+            unseen = identity_like(cov).double().expand_as(cov)
+        sensitivity = None if self.scales is None else self.scales.start(cov)
         prediction = self.zeros(*batch, self.observation.channel.space.dim)
-        return RKHSBelief(state, self.transition.init(batch), self.observation.init(batch), prediction)
+        learned = self.transition.init(batch), self.observation.init(batch)
+        return RKHSBelief(state, *learned, prediction, unseen, sensitivity)
 
     def step(self, belief: RKHSBelief, observation: Tensor, anchor: Tensor | None, at: Step) -> RKHSBelief:
         require_batch(belief.state.log_likelihood, observation)
         space, observed_space, dim = self.system.space, self.observation.channel.space, self.system.state_dim
-        drivers, seen = self._given(belief, anchor, at)
-        f, h = self.equations(belief, anchor, at)
-        smoothed = self.smoother.step(belief.state, f, h, observation, at.generator)
         new, previous, observed = slice(dim), slice(dim, None), ~observation.isnan()
+        belief = self._looking(belief, anchor, observed, at)
+        settings, moving = self._settings(belief, anchor, at), self._moving(belief, at)
+        f, h = self._equations(belief, settings, at)
+        if moving is not None:
+            f = self._unless_repeated(f, moving)
+        smoothed = self.smoother.step(belief.state, f, h, observation, at.generator)
 
-        def transition_error(z: Tensor) -> Tensor:
-            return space.wrap(z[..., new] - f.function(z[..., previous]))
+        def transition_error(z: Tensor, value: Tensor) -> Tensor:
+            return space.wrap(z[..., new] - value)
 
-        def observation_error(z: Tensor) -> Tensor:
-            return observed_space.residual(per_sample(observation, z), h.function(z[..., new]))[0]
+        def observation_error(z: Tensor, value: Tensor) -> Tensor:
+            return observed_space.residual(per_sample(observation, z), value)[0]
 
-        everything = torch.ones_like(smoothed.z[..., new], dtype=torch.bool)
-        refitted = RKHSBelief(
-            smoothed.belief,
-            self.transition.refit(belief.transition, smoothed, previous, transition_error, drivers, everything),
-            self.observation.refit(belief.observation, smoothed, new, observation_error, seen, observed),
-            smoothed.prediction,
-        )
+        transition = self.transition.refit(belief.transition, settings[0], smoothed, previous, transition_error, at)
+        sensor = self.observation.refit(belief.observation, settings[1], smoothed, new, observation_error, at, observed)
         # A step that observes nothing would only confirm the model to itself.
-        return select(
-            observed.any(-1), refitted, belief._replace(state=smoothed.belief, prediction=smoothed.prediction)
+        informed = observed.any(-1)
+        belief = belief._replace(
+            state=smoothed.belief,
+            transition=_where(informed if moving is None else informed & moving, transition, belief.transition),
+            observation=_where(informed, sensor, belief.observation),
+            prediction=smoothed.prediction,
         )
+        return self._rescaled(belief, smoothed, f, h, observed)
 
     def equations(self, belief: RKHSBelief, anchor: Tensor | None, at: Step) -> tuple[Noisy, Noisy]:
-        drivers, seen = self._given(belief, anchor, at)
-        dim, observed_dim = self.system.state_dim, self.observation.channel.space.dim
-
-        def stay(x: Tensor) -> Tensor:
-            return x if anchor is None else repeat_for(anchor, x)
-
-        def direct(x: Tensor) -> Tensor:
-            x = pad(x, (0, observed_dim - dim))
-            # Periodic kernels could not cancel the jump of an angle that is observed as a plain number.
-            jumps = set(self.system.space.angles) - set(self.observation.channel.space.angles)
-            smooth = torch.lerp(x, x.sin(), x.new_tensor([index in jumps for index in range(observed_dim)]))
-            return smooth * self.sensor_starts_direct
-
-        return (
-            self.transition.current(belief.transition, stay, drivers, at),
-            self.observation.current(belief.observation, direct, seen, at),
-        )
+        return self._equations(belief, self._settings(belief, anchor, at), at)
 
     def estimate(self, belief: RKHSBelief) -> Estimate:
         return replace(self.smoother.estimate(belief.state), prediction=belief.prediction)
 
-    def _given(self, belief: RKHSBelief, anchor: Tensor | None, at: Step) -> tuple[Tensor, Tensor]:
+    def _equations(self, belief: RKHSBelief, settings: tuple[Setting, Setting], at: Step) -> tuple[Noisy, Noisy]:
+        return (
+            self.transition.current(belief.transition, settings[0], at),
+            self.observation.current(belief.observation, settings[1], at),
+        )
+
+    def _settings(self, belief: RKHSBelief, anchor: Tensor | None, at: Step) -> tuple[Setting, Setting]:
+        drivers, sensed = self._side_inputs(belief, anchor, at)
+        unseen = None if belief.unseen is None or surely(belief.unseen == 0) else belief.unseen
+        mean = None if unseen is None else self.smoother.moments(belief.state)[0]
+
+        def stay(x: Tensor) -> Tensor:
+            return x if anchor is None else repeat_for(anchor, x)
+
+        def transition_inputs(x: Tensor) -> Tensor:
+            if mean is not None:
+                centre = per_sample(mean, x)
+                x = centre + seen_part(self.system.space.wrap(x - centre), unseen)
+            return _beside(x, drivers)
+
+        return Setting(stay, transition_inputs, unseen), Setting(self._direct, lambda x: _beside(x, sensed))
+
+    def _direct(self, x: Tensor) -> Tensor:
+        """The baseline of an unknown h."""
+        x = pad(x, (0, self.observation.channel.space.dim - self.system.state_dim))
+        if any(self.jumps):
+            x = torch.lerp(x, x.sin(), x.new_tensor(self.jumps))
+        return x * self.sensor_starts_direct
+
+    def _looking(self, belief: RKHSBelief, anchor: Tensor | None, observed: Tensor, at: Step) -> RKHSBelief:
+        """`belief`, less the unseen directions that this step's observation depends on."""
+        if belief.unseen is None or surely(belief.unseen == 0):
+            return belief
+        sensor, noise_cov = self.observation.channel, self.transition.noise_cov(belief.transition, at)
+        mean, cov = self.smoother.moments(belief.state)
+        mean = mean if anchor is None else repeat_for(anchor, mean)
+        slopes = secants(lambda x: sensor.expected(x, at), mean.detach(), (cov + noise_cov).detach(), sensor.raw_space)
+        rows = torch.where(observed[..., None, :, None], slopes, 0.0).flatten(-3, -2)
+        return belief._replace(unseen=narrowed(belief.unseen, rows, noise_cov))
+
+    def _moving(self, belief: RKHSBelief, at: Step) -> Tensor | None:
+        """For which runs time has passed, or None if that is all of them."""
+        if at.dt is None or not self.stands_still:
+            return None
+        like = belief.transition.steps
+        moving = pad_dims(torch.as_tensor(at.dt, device=like.device) != 0, like.ndim).expand_as(like)
+        return None if surely(moving) else moving
+
+    def _unless_repeated(self, f: Noisy, moving: Tensor) -> Noisy:
+        """`f`, with its learned parts switched off in the runs that repeat a time stamp."""
+        function = f.function
+        if self.transition.regression is not None:
+            f = f._replace(function=lambda x: select(moving, function(x), x))
+        if self.transition.regression is not None or self.transition.guess is not None:
+            f = f._replace(noise_cov=f.noise_cov * moving[..., None, None])
+        return f
+
+    def _rescaled(self, belief: RKHSBelief, smoothed: Smoothed, f: Noisy, h: Noisy, observed: Tensor) -> RKHSBelief:
+        """`belief` with its noises rescaled, after a step that used `f` and `h`."""
+        if self.scales is None or belief.sensitivity is None:
+            return belief
+        steps = torch.maximum(belief.transition.steps, belief.observation.steps)
+        sensitivity, (q_changes, r_changes) = self.scales.step(
+            belief.sensitivity, smoothed.linearised(), (f.noise_cov, h.noise_cov), observed, steps
+        )
+
+        def changed(learned: Learned, changes: Tensor, unseen: Tensor | None) -> Learned:
+            cov = learned.noise_cov
+            return learned if cov is None else learned._replace(noise_cov=rescaled(cov, changes, unseen))
+
+        return belief._replace(
+            transition=changed(belief.transition, q_changes, f.unseen),
+            observation=changed(belief.observation, r_changes, None),
+            sensitivity=sensitivity,
+        )
+
+    def _side_inputs(self, belief: RKHSBelief, anchor: Tensor | None, at: Step) -> tuple[Tensor, Tensor]:
         """The kernels' inputs beside the state, for the transition and for the observation."""
 
         def each_run(name: str, wanted: object) -> Tensor:
@@ -216,6 +234,10 @@ class OnlineEM(Module):
         return torch.cat(drivers if anchor is None else [*drivers, anchor], -1), each_run(
             "u", self.observation.channel.uses_input
         )
+
+
+def _where(condition: Tensor, refitted: Learned, old: Learned) -> Learned:
+    return refitted if surely(condition) else select(condition, refitted, old)
 
 
 def checked_known(known: Collection[str], allowed: tuple[str, ...]) -> set[str]:

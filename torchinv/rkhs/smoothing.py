@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 from torch.nn.functional import pad
 
 from torchinv.core import kalman
-from torchinv.core.ensemble import Ensemble, EnsembleUpdate, Forecast, ensemble_estimate
+from torchinv.core.ensemble import Ensemble, EnsembleUpdate, Forecast, centred, ensemble_estimate, sample_cov
 from torchinv.core.estimate import Estimate
 from torchinv.core.kalman import GaussianBelief
 from torchinv.core.linalg import block_diagonal, identity_like, sandwich
@@ -17,9 +17,10 @@ from torchinv.core.module import Module
 from torchinv.core.point_rules import Unscented
 from torchinv.core.space import Space
 from torchinv.core.tensors import draw_gaussian
-from torchinv.core.transforms import FirstOrder, Function, Transform
+from torchinv.core.transforms import Affine, FirstOrder, Function, Transform
 from torchinv.model.distributions import Distribution
 from torchinv.model.system import System
+from torchinv.rkhs.unseen import secants, seen_part
 
 Batch = tuple[int, ...]
 
@@ -28,6 +29,15 @@ class Noisy(NamedTuple):
     function: Function
     noise_cov: Tensor
     raw_space: Space  # only the angles that the function itself wraps
+    unseen: Tensor | None = None  # (*batch, m, m), projects onto the outputs that no observation says anything about
+
+
+class Linearised(NamedTuple):
+    """A step as a Kalman filter would see it."""
+
+    transition: Affine
+    sensor: Affine
+    innovation: Tensor  # zero where nothing was observed
 
 
 class Smoothed(NamedTuple):
@@ -37,6 +47,7 @@ class Smoothed(NamedTuple):
     prediction: Tensor  # of the observation, before it was seen
     z: Tensor  # the posterior mean
     second_moment: Callable[[Function, int], Tensor]  # E[v v'] for v = function(z), given v's size
+    linearised: Callable[[], Linearised]
 
 
 class Smoother(Module, ABC):
@@ -56,6 +67,10 @@ class Smoother(Module, ABC):
 
     @abstractmethod
     def shift(self, belief: Any, offset: Tensor) -> Any: ...
+
+    def moments(self, belief: Any) -> tuple[Tensor, Tensor]:
+        estimate = self.estimate(belief)
+        return estimate.mean, estimate.cov
 
 
 class GaussianSmoother(Smoother):
@@ -85,19 +100,28 @@ class GaussianSmoother(Smoother):
     ) -> Smoothed:
         dim = self.space.dim
         moved = self.transform(f.function, belief.mean, belief.cov, f.raw_space).plus_noise(f.noise_cov)
+        if f.unseen is not None:
+            # The kernels ignore these directions, so a slope along them is an accident of where the points lie.
+            unseen = f.unseen.to(moved.slope)
+            accident = (identity_like(unseen) - unseen) @ moved.slope @ unseen
+            moved = moved._replace(slope=moved.slope - accident).plus_noise(sandwich(accident, belief.cov))
         both = torch.cat([moved.slope, identity_like(moved.slope).expand_as(moved.slope)], -2)
         cov = sandwich(both, belief.cov) + block_diagonal(moved.noise_cov, belief.cov.new_zeros(dim, dim))
         pair = GaussianBelief(torch.cat([moved.value, belief.mean], -1), cov, belief.log_likelihood)
-        sensor = self.transform(h.function, moved.value, cov[..., :dim, :dim], h.raw_space)
-        sensor = sensor._replace(slope=pad(sensor.slope, (0, dim))).plus_noise(h.noise_cov)
-        z = kalman.condition(pair, sensor, observation, (self.pair, self.observed_space)).belief
+        sensor = self.transform(h.function, moved.value, cov[..., :dim, :dim], h.raw_space).plus_noise(h.noise_cov)
+        pair_sensor = sensor._replace(slope=pad(sensor.slope, (0, dim)))
+        z = kalman.condition(pair, pair_sensor, observation, (self.pair, self.observed_space)).belief
+
+        def linearised() -> Linearised:
+            innovation, observed = self.observed_space.residual(observation, sensor.value)
+            return Linearised(moved, kalman.observed_part(sensor, observed), innovation)
 
         def second_moment(function: Function, size: int) -> Tensor:
             model = self.pair_transform(function, z.mean, z.cov, Space(size))
             return model.value.unsqueeze(-1) * model.value.unsqueeze(-2) + model.output_cov(z.cov)
 
         new = GaussianBelief(z.mean[..., :dim], z.cov[..., :dim, :dim], z.log_likelihood)
-        return Smoothed(new, self.observed_space.wrap(sensor.value), z.mean, second_moment)
+        return Smoothed(new, self.observed_space.wrap(sensor.value), z.mean, second_moment, linearised)
 
     def estimate(self, belief: GaussianBelief) -> Estimate:
         return Estimate(*belief)
@@ -116,19 +140,36 @@ class EnsembleSmoother(Smoother):
 
     def step(self, belief: Ensemble, f: Noisy, h: Noisy, observation: Tensor, generator: Generator | None) -> Smoothed:
         def noise(values: Tensor, cov: Tensor) -> Tensor:
-            return draw_gaussian(torch.zeros_like(values[..., 0, :]), cov, self.members, generator)
+            # Centred, or the draws' mean would be learned as part of f.
+            return centred(draw_gaussian(torch.zeros_like(values[..., 0, :]), cov, self.members, generator))
 
-        moved = f.function(belief.members) + noise(belief.members, f.noise_cov)
+        carried = f.function(belief.members)
+        moved = carried + noise(belief.members, f.noise_cov)
         values, pairs = h.function(moved), torch.cat([moved, belief.members], -1)
         shifts, log_density = self.update(pairs, Forecast(values, noise(values, h.noise_cov), h.noise_cov), observation)
+        shifts = seen_part(shifts.unflatten(-1, (2, -1)), f.unseen).flatten(-2)
         pairs = self.pair.wrap(pairs + shifts)
+
+        def linearised() -> Linearised:
+            sensor = self._affine(h, moved, values, self.observed_space)
+            innovation, observed = self.observed_space.residual(observation, sensor.value)
+            transition = self._affine(f, belief.members, carried, self.space)
+            return Linearised(transition, kalman.observed_part(sensor, observed), innovation)
 
         def second_moment(function: Function, size: int) -> Tensor:
             outputs = function(pairs)
-            return outputs.mT @ outputs / self.members
+            mean = outputs.mean(-2, keepdim=True)
+            return mean.mT @ mean + sample_cov(outputs - mean, outputs - mean)
 
         new = Ensemble(pairs[..., : self.space.dim], belief.log_likelihood + log_density)
-        return Smoothed(new, self.observed_space.mean(values), self.pair.mean(pairs), second_moment)
+        return Smoothed(new, self.observed_space.mean(values), self.pair.mean(pairs), second_moment, linearised)
+
+    def _affine(self, equation: Noisy, members: Tensor, values: Tensor, space: Space) -> Affine:
+        """The model of an `equation` that gave these `values`, with secants for slopes, which need no large sample."""
+        (mean, offsets), (value, deviations) = self.space.centre(members), space.centre(values)
+        slope = secants(equation.function, mean, sample_cov(offsets, offsets), equation.raw_space).mean(-3)
+        unexplained = deviations - offsets @ slope.mT
+        return Affine(value, slope, sample_cov(unexplained, unexplained) + equation.noise_cov)
 
     def estimate(self, belief: Ensemble) -> Estimate:
         return ensemble_estimate(belief.members, self.space, belief.log_likelihood)

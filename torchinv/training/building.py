@@ -31,6 +31,7 @@ LATER_KEYS = {
     "measurement_angles": [],
     "pseudo_particles": 0.0,
     "redraw_prediction": True,
+    "rescale_noise": True,
 }
 
 
