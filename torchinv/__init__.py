@@ -6,7 +6,7 @@ Counter-Adversarial Systems*, PhD thesis, IIT Delhi, 2025. Docstrings call it "t
 
 from torchinv import learned, metrics, resampling, systems
 from torchinv.core.correntropy import Correntropy, MixtureCorrentropy
-from torchinv.core.errors import ConvergenceWarning, DivergenceError, DivergenceWarning, InputError
+from torchinv.core.errors import AccuracyWarning, ConvergenceWarning, DivergenceError, DivergenceWarning, InputError
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import InverseFilter
 from torchinv.core.step import Step
@@ -64,6 +64,7 @@ __all__ = [
     "RKHSUKF",
     "SOEKF",
     "UKF",
+    "AccuracyWarning",
     "Columns",
     "ComplexGaussian",
     "ComplexSystem",

@@ -10,11 +10,13 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Generator, Tensor
 
+from torchinv.core.entry import without_autocast
 from torchinv.core.errors import InputError, require_count
 from torchinv.core.estimate import Estimate
+from torchinv.core.precision import is_widened
 from torchinv.core.recomputation import recomputed
 from torchinv.core.step import Step
-from torchinv.core.tensors import as_global, leaves, select, tree_map
+from torchinv.core.tensors import as_global, leaves, select, stream, tree_map
 from torchinv.core.unrolled import MAX_FACTOR_DIM, pinned
 
 # Results are stacked after this many rows, since a small tensor takes far more memory than its numbers do.
@@ -47,6 +49,8 @@ class Stepper(Protocol):
 
     def estimate(self, belief: Any) -> Estimate: ...
 
+    def _heeded(self, observation: Tensor, at: Step) -> Tensor: ...
+
 
 class Sampled(ABC):
     """A filter whose estimate is a summary of samples. The driver can skip its covariance, and take many at once."""
@@ -54,6 +58,7 @@ class Sampled(ABC):
     @abstractmethod
     def _summary(self, belief: Any, keep_cov: bool) -> Estimate: ...
 
+    @without_autocast
     def estimate(self, belief: Any) -> Estimate:
         """Summarise a belief by its mean and covariance."""
         return self._summary(belief, keep_cov=True)
@@ -81,6 +86,7 @@ def kept(module: Stepper, belief: Any, options: Options) -> Fields:
     return {name: value for name, value in vars(estimate).items() if value is not None and name not in dropped}
 
 
+@without_autocast
 def sweep(
     module: Stepper, belief: Any, rows: Iterable[Row], options: Options, compiled: Advance | None
 ) -> tuple[Any, Estimate]:
@@ -108,18 +114,29 @@ def compiled_advance(**settings: Any) -> Advance:
         belief, fields = _advance(module, belief, row, options)
         return tree_map(_laid_out, belief), fields
 
+    def with_doubts(module: Stepper, belief: Any, row: Row, options: Options) -> tuple[Any, Fields, Tensor | None]:
+        doubts: list[Tensor] = []
+        belief, fields = in_one_layout(module, belief, row._replace(at=replace(row.at, doubts=doubts)), options)
+        return belief, fields, torch.stack([doubt.any() for doubt in doubts]).any() if doubts else None
+
     if not settings.keys() & {"backend", "mode"}:
         # torch's own random kernels, so that a seed gives the draws that it gives without compiling.
         settings["options"] = {"fallback_random": True} | settings.get("options", {})
     settings.setdefault("isolate_recompiles", True)
-    compiled = torch.compile(in_one_layout, **settings)
+    compiled = torch.compile(with_doubts, **settings)
 
     def advance(module: Stepper, belief: Any, row: Row, options: Options) -> tuple[Any, Fields]:
-        if row.at.k == 1:  # It differs from the later rows, and uncompiled code can say what is wrong with a model.
-            return in_one_layout(module, belief, row, options)
-        at = replace(row.at, k=DynamicInt(row.at.k), generator=None)
-        with as_global(row.at.generator):  # A graph cannot take a generator.
-            return compiled(module, belief, row._replace(at=at), options)
+        # The first row differs from the later ones, and uncompiled code can say what is wrong with a model.
+        if row.at.k > 1 and not is_widened(belief):
+            at = replace(row.at, k=DynamicInt(row.at.k), generator=None)
+            source = stream(row.at.generator, row.observations[0].device)
+            state = source.get_state()
+            with as_global(row.at.generator):  # A graph cannot take a generator.
+                stepped, fields, in_doubt = compiled(module, belief, row._replace(at=at), options)
+            if not in_doubt:
+                return stepped, fields
+            source.set_state(state)
+        return in_one_layout(module, belief, row, options)
 
     return advance
 
@@ -142,7 +159,8 @@ def _stretches(rows: Iterable[Row], length: int | None) -> Iterator[list[Row]]:
 
 def _step(module: Stepper, belief: Any, row: Row) -> Any:
     """A run that has ended keeps its last belief."""
-    stepped = module.step(belief, *row.observations, row.at)
+    *known, observed = row.observations
+    stepped = module.step(belief, *known, module._heeded(observed, row.at), row.at)
     return stepped if row.active is None else select(row.active, stepped, belief)
 
 

@@ -12,7 +12,11 @@ class DivergenceError(ArithmeticError):
 
 
 class DivergenceWarning(RuntimeWarning):
-    """Some runs of a batch stopped producing finite numbers. The others are unaffected."""
+    """Some runs of a batch no longer have finite numbers or a valid covariance. The others are unaffected."""
+
+
+class AccuracyWarning(RuntimeWarning):
+    """A result is finite, but the model or the arithmetic does not suit the data, so it may be wrong."""
 
 
 class ConvergenceWarning(RuntimeWarning):

@@ -7,10 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchinv.core.complex import complex_covariances, to_complex
+from torchinv.core.complex import complex_covariances, real_matrix, to_complex
 from torchinv.core.errors import InputError
-from torchinv.core.linalg import diagonal, safe_sqrt
-from torchinv.core.shortcuts import surely_finite
+from torchinv.core.linalg import diagonal, is_definite, safe_sqrt
+from torchinv.core.shortcuts import surely, surely_finite
+
+ROUNDING = 1e-3  # how far below zero an eigenvalue of a valid correlation matrix may be found
 
 
 @dataclass(frozen=True)
@@ -52,14 +54,23 @@ class Estimate:
 
     @property
     def std(self) -> Tensor:
-        """The standard deviation of each component, shaped like `mean`."""
+        """The standard deviation of each component, shaped like `mean`. NaN where the variance is negative."""
         if self.cov is None:
             raise InputError("This estimate has no std, because it was made with keep_cov=False.")
-        return safe_sqrt(diagonal(self.cov).real)
+        variances = diagonal(self.cov).real
+        return safe_sqrt(variances) if surely(variances >= 0) else safe_sqrt(variances.where(variances >= 0, torch.nan))
 
     @property
     def finite(self) -> Tensor:
-        """(runs, steps): False where the filter has diverged."""
+        """(runs, steps): False where the filter has diverged: a number is not finite, or `cov` is no covariance."""
+        if self.cov is None:
+            return self._numbers_are_finite
+        cov = self.cov.detach()
+        cov = real_matrix(cov, torch.zeros_like(cov)) if cov.is_complex() else cov
+        return self._numbers_are_finite & is_definite(cov, -ROUNDING)
+
+    @property
+    def _numbers_are_finite(self) -> Tensor:
         parts = [self.mean] if self.cov is None else [self.mean, self.cov.flatten(-2)]
         if not self.mean.is_complex() and all(map(surely_finite, parts)):
             return torch.ones_like(self.mean[..., 0], dtype=torch.bool)

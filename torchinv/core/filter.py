@@ -1,18 +1,24 @@
 """The base of every filter."""
 
+import inspect
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import torch
 from torch import Generator, Tensor
+from torch.compiler import is_compiling
 
+from torchinv.core.arrays import is_double
 from torchinv.core.driver import Advance, Options, Row, compiled_advance, sweep
-from torchinv.core.errors import DivergenceWarning, InputError, require_count
+from torchinv.core.entry import checking, without_autocast
+from torchinv.core.errors import AccuracyWarning, DivergenceWarning, InputError, require_count
 from torchinv.core.estimate import Estimate
 from torchinv.core.limits import require_dim, require_states
 from torchinv.core.module import Module, Numbers
-from torchinv.core.sequences import Timeline, as_sequences
+from torchinv.core.rows import as_row, checked_step
+from torchinv.core.sequences import Timeline, are_irregular, as_sequences, too_precise
 from torchinv.core.space import Space
 from torchinv.core.step import Step
 
@@ -47,6 +53,15 @@ class Filter(Module, ABC):
     step: Callable[..., Belief]
     has_likelihood = True  # False if `log_likelihood` is only a score, with no meaning as a density
     _compiled_advance: Advance | None = None
+    _checks_own_cov = False  # True if an invalid covariance always comes out as NaN, which saves a search for one
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in ("init", "step", "estimate", "mean", "forward", "part_losses"):
+            if inspect.isfunction(method := vars(cls).get(name)):
+                setattr(cls, name, without_autocast(checking(method) if name == "step" else method))
+        if {"step", "estimate"} & vars(cls).keys() and not cls.__module__.startswith("torchinv."):
+            cls._checks_own_cov = False
 
     def __init__(self, space: Space, input_dim: int) -> None:
         super().__init__()
@@ -76,16 +91,78 @@ class Filter(Module, ABC):
         """The inputs to use if a call gives none."""
         return None
 
-    def _timeline(
-        self, sequence: Tensor, u: Numbers, dt: Numbers, lengths: Numbers, after: Step | None = None
-    ) -> Timeline:
-        runs, steps, _ = sequence.shape
+    @abstractmethod
+    def _data_dims(self) -> dict[str, int]:
+        """The name and size of each vector that a step takes. The last one is observed, and may be missing."""
+
+    def _heeded(self, observation: Tensor, at: Step) -> Tensor:
+        """`observation` with NaN for the components that the model says to ignore."""
+        return observation
+
+    def _blurred(self, data: Sequence[Tensor], at: Step) -> str | None:
+        """The name of the vector in `data` (runs, ..., dim) that is too large for its dtype to resolve, if any."""
+        return None
+
+    def _fixed_step(self) -> float | None:
+        """For a filter that takes no notice of dt: the step length that it is made for, or 0 if it has not said."""
+        return None
+
+    def _checked_row(self, belief: Belief, *row: Any) -> tuple[Any, ...]:
+        """The arguments of an online step after the belief, converted and checked."""
+        *given, at = row
+        dims, like = self._data_dims(), getattr(belief, "log_likelihood", None)
+        if len(given) != len(dims):
+            raise InputError(f"A step takes the belief, {', '.join(dims)} and a Step.")
+        like = like if isinstance(like, Tensor) else self.zeros()
+        observed = list(dims)[-1]
+        data = [
+            as_row(name, value, dims[name], like, name == observed) for name, value in zip(dims, given, strict=True)
+        ]
+        at = checked_step(at, data[0].shape[:-1], self.input_dim, like)
+        if not is_compiling():
+            self._require_resolution(data, given, at)
+            if at.dt is not None and (usual := self._fixed_step()) is not None and are_irregular(at.dt, usual or 1.0):
+                self._report_gaps()
+        return *data[:-1], self._heeded(data[-1], at), at
+
+    def _checked_data(
+        self, given: Sequence[Numbers], u: Numbers, dt: Numbers, lengths: Numbers, after: Step | None = None
+    ) -> tuple[list[Tensor], Timeline]:
+        """Whole sequences of the vectors that a step takes, converted and checked."""
+        dims, like = self._data_dims(), self.zeros()
+        data = {name: as_sequences(name, value, dims[name], like) for name, value in zip(dims, given, strict=True)}
+        runs, steps, _ = next(iter(data.values())).shape
         u = self._default_inputs(runs, steps) if u is None else u
-        return Timeline(runs, steps, self.input_dim, sequence, u=u, dt=dt, lengths=lengths, after=after)
+        timeline = Timeline(runs, steps, self.input_dim, like, u=u, dt=dt, lengths=lengths, after=after)
+        *known, observed = data.items()
+        sequences = [*(timeline.known(*item) for item in known), timeline.observed(*observed)]
+        self._require_resolution(sequences, given, timeline.step(0))
+        if (usual := self._fixed_step()) is not None and timeline.is_irregular(usual):
+            self._report_gaps()
+        return sequences, timeline
+
+    @torch.no_grad()
+    def _require_resolution(self, data: Sequence[Tensor], given: Sequence[Numbers], at: Step) -> None:
+        if data[0].dtype == torch.float64 or not (name := self._blurred(data, at)):
+            return
+        reason = "so coarse at its size that the rounding is no longer small beside the noise"
+        if is_double(given[list(self._data_dims()).index(name)]):
+            raise too_precise(name, data[0], f", which is {reason}")
+        advice = "Use float64 for the data and the model, or subtract an offset first."
+        warnings.warn(f"{name} is {data[0].dtype}, which is {reason}. {advice}", AccuracyWarning, stacklevel=2)
+
+    def _report_gaps(self) -> None:
+        warnings.warn(
+            f"The step lengths vary or differ from the model's, but {type(self).__name__} takes every gap as one "
+            "ordinary step, because its model does not depend on dt. Fill gaps with rows whose observation is "
+            "missing, or use a model that asks for dt.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
 
     def _drive(self, sequences: list[Tensor], timeline: Timeline, options: Options) -> Estimate:
         _, result = self._sweep(self.init(timeline.shape[:1], options.generator), sequences, timeline, options)
-        self._report_divergence(~result.finite)
+        self._report_divergence(~(result._numbers_are_finite if self._checks_own_cov else result.finite))
         return result
 
     def _steps(self, belief: Belief, sequences: list[Tensor], timeline: Timeline, options: Options) -> Iterable[Step]:
@@ -155,10 +232,12 @@ class AbstractForwardFilter(Filter):
             recompute: Gradient checkpointing: keep a belief only after every so many steps, and run the steps
                 between them again in the backward pass. The gradient is the same.
         """
-        measurements = as_sequences("y", y, self.measurement_dim, self.zeros())
-        timeline = self._timeline(measurements, u, dt, lengths)
+        sequences, timeline = self._checked_data([y], u, dt, lengths)
         options = Options(generator, truncate, keep_particles, keep_cov, recompute)
-        return _in_kind(self._drive([timeline.observed("y", measurements)], timeline, options), y)
+        return _in_kind(self._drive(sequences, timeline, options), y)
+
+    def _data_dims(self) -> dict[str, int]:
+        return {"y": self.measurement_dim}
 
 
 class InverseFilter(Filter):
@@ -190,14 +269,9 @@ class InverseFilter(Filter):
 
         NaN in `a` marks a component that was not observed. The options are those of a forward filter.
         """
-        sequences, timeline = self._checked_sequences(x, a, u, dt, lengths)
+        sequences, timeline = self._checked_data([x, a], u, dt, lengths)
         options = Options(generator, truncate, keep_particles, keep_cov, recompute)
         return _in_kind(self._drive(sequences, timeline, options), x)
 
-    def _checked_sequences(
-        self, x: Numbers, a: Numbers, u: Numbers, dt: Numbers, lengths: Numbers, after: Step | None = None
-    ) -> tuple[list[Tensor], Timeline]:
-        states = as_sequences("x", x, self.space.dim, self.zeros())
-        actions = as_sequences("a", a, self.action_dim, states)
-        timeline = self._timeline(states, u, dt, lengths, after)
-        return [timeline.known("x", states), timeline.observed("a", actions)], timeline
+    def _data_dims(self) -> dict[str, int]:
+        return {"x": self.space.dim, "a": self.action_dim}

@@ -4,17 +4,36 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchinv.core.correntropy import Robustness
-from torchinv.core.linalg import Whitener, identity_like, matmul, matvec, sandwich, symmetrise, whitener
+from torchinv.core.factor import Covariance, Factor, dense
+from torchinv.core.linalg import (
+    Whitener,
+    diagonal,
+    identity_like,
+    matmul,
+    matvec,
+    regression,
+    sandwich,
+    symmetrise,
+    whitener,
+)
+from torchinv.core.precision import watch
 from torchinv.core.shortcuts import is_shared, once, surely
 from torchinv.core.space import Space
+from torchinv.core.step import Step
+from torchinv.core.tensors import tree_map
 from torchinv.core.transforms import Affine
+
+# Even square roots in float64 cannot bring a variance down by more than this at once. The floor spares a noise that
+# is tiny only to stand for a perfect sensor.
+MAX_SHRINKAGE, MIN_LOST_VARIANCE = 1e28, 1e20
 
 
 class GaussianBelief(NamedTuple):
     mean: Tensor  # (*batch, n)
-    cov: Tensor  # (*batch, n, n)
+    cov: Covariance  # (*batch, n, n)
     log_likelihood: Tensor  # (*batch), of all observations so far
 
     @classmethod
@@ -34,11 +53,18 @@ def predict(belief: GaussianBelief, transition: Affine) -> GaussianBelief:
     return GaussianBelief(mean, transition.output_cov(cov).expand(*mean.shape, -1), belief.log_likelihood)
 
 
-def _without_copies(cov: Tensor, model: Affine) -> tuple[Tensor, Affine]:
+def watch_update(at: Step, before: Covariance, predicted: GaussianBelief, result: Conditioned) -> None:
+    """`watch` a prediction and its update. An innovation without variance may be one whose variance is negative."""
+    watch(at, before, result.belief, predicted.cov)
+    if at.doubts is not None and not surely(scales := diagonal(result.innovation.factor)):
+        at.doubts.append(scales == 0)
+
+
+def _without_copies(cov: Covariance, model: Affine) -> tuple[Covariance, Affine]:
     """While a linear model is fully observed, all runs and particles have one covariance, which is computed once."""
-    if not is_shared(cov):
+    if not is_shared(cov.root if isinstance(cov, Factor) else cov):
         return cov, model
-    return once(cov), Affine(model.value, once(model.slope), once(model.noise_cov), model.curvature)
+    return tree_map(once, cov), Affine(model.value, once(model.slope), once(model.noise_cov), model.curvature)
 
 
 def observed_part(sensor: Affine, observed: Tensor) -> Affine:
@@ -61,20 +87,46 @@ def condition(
     """Update on `observation`, skipping its NaN components. `spaces` are the state's and the observation's."""
     innovation, observed = spaces[1].residual(observation, sensor.value)
     prior_cov, sensor = _without_copies(belief.cov, observed_part(sensor, observed))
-    # In float32, a wide prior would round away the noise that tells two sensors of one state apart.
-    precise = torch.float64 if spaces[1].dim > 1 else prior_cov.dtype
-    slope, noise_cov = sensor.slope.to(precise), sensor.noise_cov.to(precise)
-    cross = matmul(prior_cov.to(precise), slope.mT)
-    predicted_cov = matmul(slope, cross)
-    nominal = white = whitener(predicted_cov + noise_cov, observed)
+    gain, nominal = gain_of(prior_cov, sensor, observed)
+    noise_cov = sensor.noise_cov
     if correntropy is not None:
-        widened = sandwich(correntropy(innovation.to(precise), observed, predicted_cov, noise_cov), noise_cov)
-        white = whitener(predicted_cov + widened, observed)
+        precise = _precise(prior_cov, sensor)
+        predicted_cov = dense(sandwich(sensor.slope.to(precise), tree_map(lambda part: part.to(precise), prior_cov)))
+        stretch = correntropy(innovation.to(precise), observed, predicted_cov, noise_cov.to(precise))
+        widened = sandwich(stretch, noise_cov.to(precise))
+        gain, _ = gain_of(prior_cov, sensor._replace(noise_cov=widened), observed)
         noise_cov = widened if correntropy.widens_posterior else noise_cov
-    gain, nominal = white.divide(cross).to(prior_cov), nominal.to(prior_cov)
-    # Joseph's form is a sum of two PSD terms, so rounding cannot cancel it into an indefinite matrix.
-    kept = identity_like(prior_cov) - matmul(gain, sensor.slope)
-    cov = matmul(matmul(kept, prior_cov), kept.mT) + matmul(matmul(gain, noise_cov.to(gain)), gain.mT)
+    gain, nominal = gain.to(innovation), nominal.to(innovation)
+    cov = joseph(identity_like(gain.mT) - matmul(gain, sensor.slope), prior_cov, gain, noise_cov.to(gain))
     mean = spaces[0].wrap(belief.mean + matvec(gain, innovation))
     log_likelihood = belief.log_likelihood + nominal.log_prob(innovation)
-    return Conditioned(GaussianBelief(mean, symmetrise(cov).expand(*mean.shape, -1), log_likelihood), gain, nominal)
+    return Conditioned(GaussianBelief(mean, cov.expand(*mean.shape, -1), log_likelihood), gain, nominal)
+
+
+def gain_of(cov: Covariance, sensor: Affine, observed: Tensor) -> tuple[Tensor, Whitener]:
+    """The gain, and the whitener of the innovation, for a `sensor` that is its `observed_part`."""
+    if isinstance(cov, Factor):
+        size, dim = sensor.slope.shape[-2:]
+        outputs = matmul(sensor.slope, cov.root)
+        joint = Factor(torch.cat([outputs, cov.root.expand(*outputs.shape[:-2], -1, -1)], -2))
+        gain, white = regression(joint + pad(sensor.noise_cov, (0, dim, 0, dim)), size)
+        variances, noises = outputs.detach().square().sum(-1), diagonal(sensor.noise_cov)
+        lost = (noises > 0) & (variances > (MAX_SHRINKAGE * noises).clamp_min(MIN_LOST_VARIANCE))
+        return torch.where(lost.unsqueeze(-2), torch.nan, gain), white
+    precise = _precise(cov, sensor)
+    slope = sensor.slope.to(precise)
+    cross = matmul(cov.to(precise), slope.mT)
+    white = whitener(matmul(slope, cross) + sensor.noise_cov.to(precise), observed)
+    return white.divide(cross), white
+
+
+def joseph(kept: Tensor, cov: Covariance, gain: Tensor, noise_cov: Tensor) -> Covariance:
+    """kept cov kept' + gain noise_cov gain': two PSD terms, which rounding cannot cancel into an indefinite matrix."""
+    if isinstance(cov, Factor):
+        return sandwich(kept, cov) + sandwich(gain, noise_cov)
+    return symmetrise(matmul(matmul(kept, cov), kept.mT) + matmul(matmul(gain, noise_cov), gain.mT))
+
+
+def _precise(cov: Covariance, sensor: Affine) -> torch.dtype:
+    """In float32, a wide prior would round away the noise that tells two sensors of one state apart."""
+    return torch.float64 if sensor.slope.shape[-2] > 1 or isinstance(cov, Factor) else cov.dtype

@@ -10,6 +10,7 @@ from torch.compiler import is_compiling
 from torch.nn.functional import pad
 
 from torchinv.core import unrolled
+from torchinv.core.factor import Covariance, Factor
 from torchinv.core.shortcuts import surely
 
 LOG_2PI = math.log(2 * math.pi)
@@ -54,8 +55,10 @@ def symmetrise(matrix: Tensor) -> Tensor:
     return matrix if matrix.shape[-1] == 1 else (matrix + matrix.mT) / 2
 
 
-def sandwich(outer: Tensor, inner: Tensor) -> Tensor:
+def sandwich(outer: Tensor, inner: Covariance) -> Covariance:
     """outer @ inner @ outer', exactly symmetric."""
+    if isinstance(inner, Factor):
+        return Factor(matmul(outer, inner.root))
     return symmetrise(matmul(matmul(outer, inner), outer.mT))
 
 
@@ -68,9 +71,10 @@ def weighted_cov(offsets: Tensor, weights: Tensor) -> Tensor:
     return symmetrise(matmul((weights.unsqueeze(-1) * offsets).mT, offsets))
 
 
-def block_diagonal(first: Tensor, second: Tensor) -> Tensor:
+def block_diagonal(first: Covariance, second: Tensor) -> Covariance:
     before, after = first.shape[-1], second.shape[-1]
-    return pad(first, (0, after, 0, after)) + pad(second, (before, 0, before, 0))
+    first = Factor(pad(first.root, (0, 0, 0, after))) if isinstance(first, Factor) else pad(first, (0, after, 0, after))
+    return first + pad(second, (before, 0, before, 0))
 
 
 def identity_like(matrix: Tensor) -> Tensor:
@@ -97,13 +101,31 @@ def safe_sqrt(variance: Tensor) -> Tensor:
     return torch.where(zero, 0.0, torch.where(zero, 1.0, variance).sqrt())
 
 
-def cholesky(cov: Tensor) -> Tensor:
+def is_definite(cov: Tensor, margin: float) -> Tensor:
+    """(...): whether the correlation matrix has all eigenvalues above `margin`, apart from components without variance.
+
+    A negative margin tolerates rounding. NaN gives False.
+    """
+    if cov.shape[-1] == 1:
+        return cov[..., 0, 0] >= 0
+    tiny = torch.finfo(cov.dtype).tiny
+    if _unroll_factor(cov):
+        return unrolled.is_definite(cov, margin, tiny)
+    identity = identity_like(cov)
+    lower, failed = torch.linalg.cholesky_ex(torch.addcmul(cov, identity, tiny - margin * cov))
+    definite: Tensor = (failed == 0) & (lower[..., -1, -1] > 0)
+    return definite
+
+
+def cholesky(cov: Covariance) -> Tensor:
     """Lower triangular L with L L' = cov, for a positive semi-definite `cov`.
 
     A component that the earlier ones determine, up to rounding, gets a zero column. There is no jitter, so
     the result does not depend on units. A matrix with a NaN gives NaN, and leaves its batch alone.
     It does not pivot, so a singular matrix whose leading components are nearly dependent needs float64.
     """
+    if isinstance(cov, Factor):
+        return cov.triangular()
     dim = cov.shape[-1]
     if dim == 1:
         return safe_sqrt(cov)
@@ -154,14 +176,27 @@ class Whitener(NamedTuple):
         return torch.add(-self.log_normaliser, self.distance(residual), alpha=-0.5)
 
 
-def whitener(cov: Tensor, observed: Tensor | None = None) -> Whitener:
+def whitener(cov: Covariance, observed: Tensor | None = None) -> Whitener:
     """Whiten N(0, cov) over the `observed` components, leaving out those that the others determine."""
-    if observed is not None and surely(observed):
-        observed = None
-    if observed is not None:
-        hidden = ~(observed.unsqueeze(-1) & observed.unsqueeze(-2))
-        cov = torch.where(hidden, identity_like(cov), cov)
-    root = cholesky(cov)
+    if observed is None or surely(observed):
+        return _whitener(cholesky(cov), None)
+    if isinstance(cov, Factor):
+        return _whitener(cholesky(Factor(torch.where(observed.unsqueeze(-1), cov.root, 0.0))), None)
+    hidden = ~(observed.unsqueeze(-1) & observed.unsqueeze(-2))
+    return _whitener(cholesky(torch.where(hidden, identity_like(cov), cov)), observed)
+
+
+def regression(joint: Covariance, given: int) -> tuple[Tensor, Whitener]:
+    """The slope of the later components on the first `given` ones, and the whitener of those."""
+    if not isinstance(joint, Factor):
+        white = whitener(joint[..., :given, :given])
+        return white.divide(joint[..., given:, :given]), white
+    lower = joint.triangular()
+    white = _whitener(lower[..., :given, :given], None)
+    return matmul(lower[..., given:, :given], white.matrix), white
+
+
+def _whitener(root: Tensor, observed: Tensor | None) -> Whitener:
     scales = diagonal(root)
     if observed is None and surely(scales):
         return Whitener(triangular_inverse(root), total(scales.log() + LOG_2PI / 2), root)

@@ -24,10 +24,10 @@ class Module(Recorded):
         super().__init__()
         self._exact: dict[str, Tensor] = {}
 
-    def hold(self, name: str, value: Numbers) -> None:
+    def hold(self, name: str, value: Numbers, may_be_infinite: bool = False) -> None:
         """Register `value` under `name`: as a parameter if it is one, otherwise as a buffer."""
         tensor = as_tensor(name, value)
-        if not tensor.isfinite().all():
+        if not (tensor.isfinite() | (tensor.isposinf() & may_be_infinite)).all():
             raise InputError(f"{name} must be finite numbers, got {value!r}.")
         if isinstance(value, nn.Parameter):
             self.register_parameter(name, value)
@@ -36,6 +36,16 @@ class Module(Recorded):
         else:
             self._exact[name] = tensor.double()
             self.register_buffer(name, tensor.to(torch.get_default_dtype(), copy=True))
+
+    def precisely(self, name: str, like: Tensor) -> Tensor:
+        """What is held under `name`, in the dtype of `like`, without its rounding if that is the wider one."""
+        held: Tensor = getattr(self, name)
+        if held.dtype == like.dtype or not held.is_floating_point():
+            return held
+        if name not in self._exact:
+            return held.to(like.dtype)
+        exact = self._exact[name].to(like)
+        return torch.where(held == exact.to(held), exact, held.to(like.dtype))
 
     def release(self, name: str) -> None:
         """Drop what is held under `name`."""

@@ -6,21 +6,26 @@ K = (F P H' + M) S^-1, where M is the covariance of their quadratic terms (thesi
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchinv.core.kalman import GaussianBelief, observed_part
-from torchinv.core.linalg import matvec, symmetrise, whitener
+from torchinv.core.factor import Covariance
+from torchinv.core.kalman import GaussianBelief, joseph, observed_part
+from torchinv.core.linalg import block_diagonal, identity_like, matvec, regression, sandwich, whitener
+from torchinv.core.precision import watch, watch_matrix
 from torchinv.core.space import Space
+from torchinv.core.step import Step
 from torchinv.core.transforms import Affine, quadratic_cov
 
 
 class OneStepBelief(NamedTuple):
     mean: Tensor  # (*batch, n), given the observations before this step
-    cov: Tensor  # (*batch, n, n)
+    cov: Covariance  # (*batch, n, n)
     log_likelihood: Tensor  # (*batch), including this step's observation
     # What this step's observation holds for the next step:
     innovation: Tensor  # (*batch, m)
-    precision: Tensor  # (*batch, m, m)
+    noise_cov: Tensor  # (*batch, m, m), zero like the slope where nothing was observed
     slope: Tensor  # (*batch, m, n)
     curvature: Tensor | None  # (*batch, m, n, n)
 
@@ -28,26 +33,32 @@ class OneStepBelief(NamedTuple):
     def start(cls, mean: Tensor, cov: Tensor, observed_dim: int, second_order: bool) -> "OneStepBelief":
         *batch, dim = mean.shape
         shapes = (), (observed_dim,), (dim,), (dim, dim)
-        innovation, precision, slope, curvature = (mean.new_zeros(*batch, observed_dim, *shape) for shape in shapes)
-        return cls(*GaussianBelief.start(mean, cov), innovation, precision, slope, curvature if second_order else None)
+        innovation, noise_cov, slope, curvature = (mean.new_zeros(*batch, observed_dim, *shape) for shape in shapes)
+        return cls(*GaussianBelief.start(mean, cov), innovation, noise_cov, slope, curvature if second_order else None)
 
 
-def defer(belief: GaussianBelief, sensor: Affine, observation: Tensor, space: Space) -> OneStepBelief:
+def defer(belief: GaussianBelief, sensor: Affine, observation: Tensor, space: Space, at: Step) -> OneStepBelief:
     """Keep `observation` for the next step."""
     innovation, observed = space.residual(observation, sensor.value)
     sensor = observed_part(sensor, observed)
-    white = whitener(sensor.output_cov(belief.cov), observed)
-    log_likelihood = belief.log_likelihood + white.log_prob(innovation)
-    slope = sensor.slope.expand(*innovation.shape, -1)
-    return OneStepBelief(belief.mean, belief.cov, log_likelihood, innovation, white.precision, slope, sensor.curvature)
+    innovation_cov = sensor.output_cov(belief.cov)
+    watch_matrix(at, innovation_cov)
+    log_likelihood = belief.log_likelihood + whitener(innovation_cov, observed).log_prob(innovation)
+    noise_cov, slope = (matrix.expand(*innovation.shape, -1) for matrix in (sensor.noise_cov, sensor.slope))
+    return OneStepBelief(belief.mean, belief.cov, log_likelihood, innovation, noise_cov, slope, sensor.curvature)
 
 
-def resolve(belief: OneStepBelief, transition: Affine, space: Space) -> tuple[GaussianBelief, Tensor]:
+def resolve(belief: OneStepBelief, transition: Affine, space: Space, at: Step) -> tuple[GaussianBelief, Tensor]:
     """The next prediction, and the gain that the kept observation had on it."""
-    cross = transition.slope @ belief.cov @ belief.slope.mT
+    size, slope = belief.innovation.shape[-1], transition.slope.expand(*belief.mean.shape, -1)
+    noise_cov = block_diagonal(belief.noise_cov, transition.noise_cov)
     if transition.curvature is not None and belief.curvature is not None:
-        cross = cross + quadratic_cov(transition.curvature, belief.curvature)
-    gain = cross @ belief.precision
+        shared = pad(quadratic_cov(transition.curvature, belief.curvature), (0, space.dim, size, 0))
+        noise_cov = noise_cov + shared + shared.mT
+    gain, _ = regression(sandwich(torch.cat([belief.slope, slope], -2), belief.cov) + noise_cov, size)
     mean = space.wrap(transition.value + matvec(gain, belief.innovation))
-    cov = symmetrise(transition.output_cov(belief.cov) - gain @ cross.mT)
-    return GaussianBelief(mean, cov, belief.log_likelihood), gain
+    noise_gain = torch.cat([-gain, identity_like(slope).expand_as(slope)], -1)
+    cov = joseph(slope - gain @ belief.slope, belief.cov, noise_gain, noise_cov)
+    predicted = GaussianBelief(mean, cov, belief.log_likelihood)
+    watch(at, belief.cov, predicted)
+    return predicted, gain

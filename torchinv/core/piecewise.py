@@ -20,7 +20,7 @@ class Piecewise:
         self.belief, self.last = module.init((runs,), generator), Step(0)
 
     def __call__(self, x: Tensor, a: Tensor, u: Tensor | None, dt: Tensor | None, lengths: Tensor | None) -> Estimate:
-        sequences, timeline = self.module._checked_sequences(x, a, u, dt, lengths, after=self.last)
+        sequences, timeline = self.module._checked_data([x, a], u, dt, lengths, after=self.last)
         self.belief, estimate = self.module._sweep(self.belief, sequences, timeline, self.options)
         self.last = timeline.step(x.shape[1] - 1)
         return estimate

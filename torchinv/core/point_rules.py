@@ -1,19 +1,28 @@
 """Transforms that evaluate the function at a fixed set of weighted points."""
 
 import math
+import warnings
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchinv.core.errors import InputError, require_count
-from torchinv.core.linalg import Whitener, cholesky, matmul, weighted_cov, whitener
+from torchinv.core.errors import AccuracyWarning, InputError, require_count
+from torchinv.core.factor import EPSILON, Covariance, Factor, dense
+from torchinv.core.linalg import Whitener, cholesky, diagonal, matmul, weighted_cov, whitener
+from torchinv.core.precision import in_doubt
 from torchinv.core.space import Space
+from torchinv.core.step import Step
 from torchinv.core.transforms import Affine, Function, Transform
 
 MAX_POINTS = 100_000
+REFINEMENTS = 2
+CLOSE = 1 / 256  # the share of a point's offset at which a function that wraps is tried
+MAX_BEND = 0.2  # in radians: how far from that line its values may lie
 Nodes = tuple[np.ndarray, np.ndarray]
 
 
@@ -23,6 +32,7 @@ class PointRule(Transform):
 
     # Not functools.cache, which torch.compile would bypass, to trace SciPy.
     _known: dict[int, Nodes] = field(default_factory=dict, init=False, repr=False, compare=False)
+    _reaches: dict[int, float] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @abstractmethod
     def nodes(self, dim: int) -> Nodes:
@@ -37,28 +47,85 @@ class PointRule(Transform):
         offsets = matmul(nodes, factor.mT)
         return offsets, weights.expand(offsets.shape[:-1])
 
-    def __call__(self, function: Function, mean: Tensor, cov: Tensor, space: Space) -> Affine:
+    def reach(self, dim: int) -> float:
+        """How many standard deviations from the mean the points that carry the variance lie."""
+        self._cached_nodes(dim)
+        return self._reaches[dim]
+
+    def __call__(self, function: Function, mean: Tensor, cov: Covariance, space: Space) -> Affine:
         white = whitener(cov.expand(*mean.shape, -1))
         offsets, weights = self.offsets(white.factor)
-        return regress(offsets, white, function(mean.unsqueeze(-2) + offsets), weights, space)
+        outputs = _unwrapped(function, mean, offsets, space)
+        model = regress(offsets, white, outputs, weights, Space(space.dim), isinstance(cov, Factor))
+        return model._replace(value=space.wrap(model.value))
 
-    def mean(self, function: Function, mean: Tensor, cov: Tensor, space: Space) -> Tensor:
+    def mean(self, function: Function, mean: Tensor, cov: Covariance, space: Space) -> Tensor:
         offsets, weights = self.offsets(cholesky(cov.expand(*mean.shape, -1)))
-        return space.mean(function(mean.unsqueeze(-2) + offsets), weights)
+        return space.wrap(Space(space.dim).mean(_unwrapped(function, mean, offsets, space), weights))
 
     def _cached_nodes(self, dim: int) -> Nodes:
         if dim not in self._known:
-            self._known[dim] = self.nodes(dim)
+            nodes, weights = self._known[dim] = self.nodes(dim)
+            self._reaches[dim] = float(weights @ nodes[:, 0] ** 4) ** 0.5
         return self._known[dim]
 
 
-def regress(offsets: Tensor, white: Whitener, outputs: Tensor, weights: Tensor, space: Space) -> Affine:
-    """The least-squares affine model of `outputs`, given centred inputs `offsets` that `white` whitens."""
+def point_out_wrapping(
+    transform: Transform, cov: Covariance, dim: int, angles: Sequence[int], at: Step, limit: float = 0.9 * math.pi
+) -> None:
+    """Warn if a rule in `dim` dimensions puts its points so far along `angles` that they come round again."""
+    if not isinstance(transform, PointRule) or not angles:
+        return
+    if in_doubt(at, diagonal(dense(cov))[..., list(angles)] > (limit / transform.reach(dim)) ** 2):
+        warnings.warn(
+            "An angle is so uncertain that the sigma points wrap around the circle, and the filter may ignore or "
+            "misread its data. Narrow that angle's prior or noise, or use a particle or Gaussian-sum filter.",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+
+
+def _unwrapped(function: Function, mean: Tensor, offsets: Tensor, space: Space) -> Tensor:
+    """The function at each point, with the whole turns put back that it has wrapped away.
+
+    An angle lies within half a turn of its value at the mean, unless the function is linear but for its wrapping.
+    Points close to the mean show that, and then tell how many turns each of the others has made.
+    """
+    mean, count = mean.unsqueeze(-2), offsets.shape[-2]
+    if not space.angles:
+        return function(mean + offsets)
+    points = mean + torch.cat([offsets, offsets.detach() * CLOSE, torch.zeros_like(mean)], -2)
+    far, close, centre = function(points).split([count, count, 1], -2)
+    centre = centre.detach()
+    changes, straight = space.wrap(far - centre), space.wrap(close.detach() - centre) / CLOSE
+    misfits = space.wrap(changes.detach() - straight)
+    is_linear = misfits.abs().amax(-2, keepdim=True) < MAX_BEND
+    turns = torch.round((straight + misfits - changes.detach()) / math.tau) * is_linear  # none for a plain number
+    return centre + changes + math.tau * turns
+
+
+def regress(
+    offsets: Tensor, white: Whitener, outputs: Tensor, weights: Tensor, space: Space, refine: bool = False
+) -> Affine:
+    """The least-squares affine model of `outputs`, given centred inputs `offsets` that `white` whitens.
+
+    `refine` fits the residuals again, since the rounding of far points swamps the slope along a thin direction.
+    """
     value, deviations = space.centre(outputs, weights)
     standard = matmul(offsets, white.matrix.mT)
-    loading = matmul((weights.unsqueeze(-1) * deviations).mT, standard)
-    unexplained = deviations - matmul(standard, loading.mT)
-    return Affine(value, matmul(loading, white.matrix), weighted_cov(unexplained, weights))
+
+    def loading_of(values: Tensor) -> Tensor:
+        return matmul((weights.unsqueeze(-1) * values).mT, standard)
+
+    loading = loading_of(deviations)
+    slope = matmul(loading, white.matrix)
+    if not refine:
+        return Affine(value, slope, weighted_cov(deviations - matmul(standard, loading.mT), weights))
+    for _ in range(REFINEMENTS):
+        slope = slope + matmul(loading_of(deviations - matmul(offsets, slope.mT)), white.matrix)
+    unexplained = deviations - matmul(offsets, slope.mT)
+    rounding = 16 * EPSILON * (outputs.abs() + matmul(offsets.abs(), slope.mT.abs())).amax(-2, keepdim=True)
+    return Affine(value, slope, weighted_cov(unexplained * (unexplained.abs() > rounding), weights))
 
 
 def _axes(dim: int) -> np.ndarray:
@@ -84,7 +151,7 @@ class Unscented(PointRule):
     kappa: float
 
     def nodes(self, dim: int) -> Nodes:
-        if not isinstance(self.kappa, int | float) or not -dim < self.kappa < math.inf:
+        if not isinstance(self.kappa, Real) or not -dim < self.kappa < math.inf:
             raise InputError(f"kappa must be a number above {-dim}, got {self.kappa!r}.")
         size = dim + self.kappa
         weights = np.array([self.kappa] + [0.5] * 2 * dim) / size

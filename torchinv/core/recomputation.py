@@ -29,7 +29,7 @@ def recomputed(function: Callable[[Tree], Any], start: Tree, generator: Generato
     copies, result = run()
     outputs = leaves(result)
     tracked = [tensor.requires_grad for tensor in outputs]
-    parameters = _sources(outputs, copies)
+    parameters = sources(outputs, copies)
 
     def pull_back(upstream: tuple[Tensor | None, ...]) -> list[Tensor | None]:
         later = source.get_state()
@@ -48,7 +48,7 @@ def recomputed(function: Callable[[Tree], Any], start: Tree, generator: Generato
     return with_leaves(values, _Attach.apply(leaves(values), tracked, pull_back, *inputs, *parameters))
 
 
-def _sources(outputs: list[Tensor], known: list[Tensor]) -> list[Tensor]:
+def sources(outputs: list[Tensor], known: list[Tensor]) -> list[Tensor]:
     """The leaves of the graph behind `outputs`, apart from the `known` ones."""
     pending = [torch.autograd.graph.get_gradient_edge(tensor).node for tensor in outputs if tensor.requires_grad]
     nodes = dict.fromkeys(pending)

@@ -8,8 +8,14 @@ from torch import Generator, Tensor
 from torchinv.core.arrays import Numbers, as_tensor, is_double
 from torchinv.core.complex import to_real
 from torchinv.core.errors import InputError
+from torchinv.core.shortcuts import surely
 from torchinv.core.step import Step
 from torchinv.core.tensors import take
+
+FINITE = "must be finite (only observations can be missing)"
+NOT_INFINITE = "must not be infinite (NaN marks a missing value)"
+NOT_NEGATIVE = "must not be negative"
+GAP_RATIO = 1.4  # between a step length and the usual one, beyond which it is no jitter
 
 
 def within(lengths: Tensor, steps: int) -> Tensor:
@@ -24,12 +30,16 @@ def as_sequences(name: str, value: Numbers, dim: int, like: Tensor) -> Tensor:
     if tensor.ndim != 3 or tensor.shape[-1] != dim or not tensor.numel():
         hint = f" For a single run, pass {name}[None]." if tensor.shape[1:] == (dim,) else ""
         raise InputError(f"{name} must have shape (runs, steps, {dim}), got {tuple(tensor.shape)}.{hint}")
-    if is_double(value) and like.dtype != torch.float64:
-        raise InputError(
-            f"{name} is {tensor.dtype} but the model is {like.dtype}. "
-            f"Call .double() on the model, or convert {name} to float32."
-        )
+    if isinstance(value, Tensor) and is_double(value) and like.dtype != torch.float64:
+        raise too_precise(name, like)
     return tensor.to(like)
+
+
+def too_precise(name: str, like: Tensor, reason: str = "") -> InputError:
+    advice = "subtract an offset first" if reason else f"convert {name} to float32"
+    return InputError(
+        f"{name} is float64 but the model is {like.dtype}{reason}. Call .double() on the model, or {advice}."
+    )
 
 
 class Timeline:
@@ -56,6 +66,7 @@ class Timeline:
             raise InputError("u was given, but the model has no known inputs. Build it with input_dim.")
         self.u = None if u is None else self.known("u", as_sequences("u", u, input_dim, like))
         self.dt = None if dt is None else self._checked_dt(as_tensor("dt", dt).to(like.device))
+        self.has_still = [False] * steps if self.dt is None else (self.dt == 0).any(0).tolist()
         self.t = None if self.dt is None else self.dt.double().cumsum(1)
         if self.t is not None and self.after.t is not None:
             self.t = self.t + as_tensor("t", self.after.t).unsqueeze(-1)
@@ -64,7 +75,7 @@ class Timeline:
         """A sequence that must be complete. Its padding becomes a copy of the run's last row."""
         self._require_shape(name, sequence)
         sequence = self.held(sequence)
-        _refuse(name, ~sequence.isfinite(), "must be finite (only observations can be missing)")
+        refuse(name, ~sequence.isfinite(), FINITE)
         return sequence
 
     def held(self, sequence: Tensor) -> Tensor:
@@ -83,7 +94,7 @@ class Timeline:
         self._require_shape(name, sequence)
         if self.active is not None:
             sequence = torch.where(self.active.unsqueeze(-1), sequence, torch.nan)
-        _refuse(name, sequence.isinf(), "must not be infinite (NaN marks a missing value)")
+        refuse(name, sequence.isinf(), NOT_INFINITE)
         return sequence
 
     def steps(self, generator: Generator | None) -> Iterator[Step]:
@@ -93,7 +104,17 @@ class Timeline:
         dt, t, u = (None if column is None else column[:, row] for column in (self.dt, self.t, self.u))
         last_u = self.u[:, row - 1] if row and self.u is not None else self.after.u
         # No row holds the input of step 0, so the first row's stands in for it.
-        return Step(self.after.k + row + 1, dt, t, u, generator, u if last_u is None else last_u)
+        last_u = u if last_u is None else last_u
+        still = dt == 0 if dt is not None and self.has_still[row] else None
+        return Step(self.after.k + row + 1, dt, t, u, generator, last_u, checked=True, still=still)
+
+    def is_irregular(self, usual: float | None) -> bool:
+        """Whether some step length is far from the `usual` one, by default from the median."""
+        if self.dt is None:
+            return False
+        start = int(self.after.k == 0)  # A log cannot know the time before its first row.
+        gaps = self.dt[:, start:] if self.active is None else self.dt[:, start:][self.active[:, start:]]
+        return bool(gaps.any()) and are_irregular(gaps, usual or gaps[gaps > 0].median())
 
     def _require_shape(self, name: str, sequence: Tensor) -> None:
         if sequence.shape[:2] != self.shape:
@@ -112,10 +133,15 @@ class Timeline:
                 f"dt must be a number, or have shape {self.shape[1:]} or {self.shape}, got {tuple(dt.shape)}."
             )
         dt = self.known("dt", dt.expand(self.shape))
-        _refuse("dt", dt < 0, "must not be negative")
+        refuse("dt", dt < 0, NOT_NEGATIVE)
         return dt
 
 
-def _refuse(name: str, wrong: Tensor, rule: str) -> None:
-    if wrong.any():
-        raise InputError(f"{name} {rule}: see {name}{wrong.nonzero()[0].tolist()}.")
+def refuse(name: str, wrong: Tensor, rule: str) -> None:
+    if not surely(~wrong):
+        place = f": see {name}{wrong.nonzero()[0].tolist()}" if wrong.ndim else ""
+        raise InputError(f"{name} {rule}{place}.")
+
+
+def are_irregular(gaps: Tensor, usual: float | Tensor) -> bool:
+    return not surely((gaps == 0) | ((gaps < GAP_RATIO * usual) & (GAP_RATIO * gaps > usual)))

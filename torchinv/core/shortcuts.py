@@ -18,7 +18,7 @@ def surely(condition: Tensor) -> bool:
 
 def surely_finite(values: Tensor) -> bool:
     """Like `surely(values.isfinite())`, in one pass."""
-    return not is_compiling() and math.isfinite(values.detach().sum())
+    return not is_compiling() and math.isfinite(debug_unwrap(values).detach().sum())
 
 
 def refusing(wrong: Tensor, message: str, result: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from itertools import accumulate
+from numbers import Integral
 
 import torch
 from torch import Tensor
@@ -18,7 +19,7 @@ class Space:
 
     def __init__(self, dim: int, angles: Iterable[int] = ()) -> None:
         self.dim = dim
-        self.angles = tuple(angles)
+        self.angles = tuple(int(index) if isinstance(index, Integral) else index for index in angles)
         if not all(isinstance(index, int) and 0 <= index < dim for index in self.angles):
             raise InputError(f"Angles must be component numbers from 0 to {dim - 1}, got {list(self.angles)}.")
 

@@ -1,6 +1,6 @@
 """The context of one time step."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Generator, Tensor
 
@@ -11,7 +11,8 @@ class Step:
 
     Attributes:
         k: Number of the step being reached. Priors belong to step 0, so the first row has `k = 1`.
-        dt: Time since step `k - 1`: a number, or one per run. None means the model's own step length.
+        dt: Time since step `k - 1`: a number, or one per run. None means the model's own step length. Over a gap
+            of zero, the state does not move.
         t: Time since step 0: a number, or one per run. None means `k` steps of the model's own length.
         u: Known input, (runs, input_dim).
         generator: Source of randomness. None means torch's global one.
@@ -24,3 +25,8 @@ class Step:
     u: Tensor | None = None
     generator: Generator | None = None
     last_u: Tensor | None = None
+
+    # The library's own notes.
+    checked: bool = field(default=False, kw_only=True, repr=False)  # this step and its data are converted and valid
+    still: Tensor | None = field(default=None, kw_only=True, repr=False)  # where dt is zero; None if nowhere
+    doubts: list[Tensor] | None = field(default=None, kw_only=True, repr=False)  # reasons to take the step again

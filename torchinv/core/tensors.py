@@ -8,6 +8,7 @@ import torch
 from torch import Generator, Tensor
 from torch.compiler import is_compiling
 
+from torchinv.core.factor import Factor
 from torchinv.core.linalg import cholesky, matmul
 from torchinv.core.unrolled import pinned
 
@@ -24,7 +25,11 @@ def tree_map(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree
     if isinstance(tree, tuple):
         fields = [tree_map(function, *fields) for fields in zip(*branches, strict=True)]
         return type(tree)(*fields) if hasattr(tree, "_fields") else type(tree)(fields)
-    result: Any = function(tree, *others)
+    result: Any
+    if isinstance(tree, Factor) or (others and any(isinstance(other, Factor) for other in others)):
+        result = Factor(function(*(Factor.of(branch).root for branch in branches)))
+    else:
+        result = function(tree, *others)
     return result
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchinv.core import unrolled
+from torchinv.core.factor import Covariance, dense
 from torchinv.core.linalg import block_diagonal, diagonal, matmul, sandwich
 from torchinv.core.space import Space
 
@@ -26,7 +27,7 @@ class Affine(NamedTuple):
     noise_cov: Tensor  # (..., m, m), which includes the part of the function that no slope explains
     curvature: Tensor | None = None  # (..., m, n, n), each Hessian times the input's covariance
 
-    def output_cov(self, input_cov: Tensor) -> Tensor:
+    def output_cov(self, input_cov: Covariance) -> Covariance:
         return sandwich(self.slope, input_cov) + self.noise_cov
 
     def plus_noise(self, cov: Tensor) -> "Affine":
@@ -87,7 +88,7 @@ class SecondOrder(Transform):
             return torch.cat([value, slope.flatten(-2)], -1)
 
         values, slopes = value_and_jacobian(with_slope, mean)
-        curvature = matmul(slopes[..., space.dim :, :].unflatten(-2, (space.dim, -1)), cov.unsqueeze(-3))
+        curvature = matmul(slopes[..., space.dim :, :].unflatten(-2, (space.dim, -1)), dense(cov).unsqueeze(-3))
         value = values[..., : space.dim] + diagonal(curvature).sum(-1) / 2
         return Affine(space.wrap(value), slopes[..., : space.dim, :], quadratic_cov(curvature, curvature), curvature)
 

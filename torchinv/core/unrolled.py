@@ -83,6 +83,21 @@ def cholesky(cov: Tensor, noise_floor: Tensor) -> Tensor:
     return _batch_first(torch.stack(columns, 1))
 
 
+def is_definite(cov: Tensor, margin: float, tiny: float) -> Tensor:
+    """By elimination, entry by entry, on `cov` with its diagonal lowered by the share `margin` and raised by `tiny`."""
+    rows = [list(row.unbind()[: index + 1]) for index, row in enumerate(cov.movedim((-2, -1), (0, 1)).unbind())]
+    for index, row in enumerate(rows):
+        row[index] = row[index] * (1 - margin) + tiny
+    smallest = rows[0][0]
+    for j in range(len(rows) - 1):
+        for i in range(j + 1, len(rows)):
+            share = rows[i][j] / rows[j][j]
+            for k in range(j + 1, i + 1):
+                rows[i][k] = torch.addcmul(rows[i][k], share, rows[k][j], value=-1)
+        smallest = torch.minimum(smallest, rows[j + 1][j + 1])
+    return smallest > 0
+
+
 def triangular_inverse(lower: Tensor) -> Tensor:
     """By forward substitution, on all columns at once."""
     lower, dim, rows = _entries_first(lower), lower.shape[-1], []

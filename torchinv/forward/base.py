@@ -1,9 +1,12 @@
 """The base of the forward filters."""
 
+from collections.abc import Sequence
+
 from torch import Tensor
 
 from torchinv.core.errors import InputError
 from torchinv.core.filter import AbstractForwardFilter
+from torchinv.core.step import Step
 from torchinv.model.distributions import Distribution
 from torchinv.model.system import System
 
@@ -28,3 +31,12 @@ class ForwardFilter(AbstractForwardFilter):
 
     def _default_inputs(self, runs: int, steps: int) -> Tensor | None:
         return self.system.scheduled_inputs(runs, steps)
+
+    def _heeded(self, observation: Tensor, at: Step) -> Tensor:
+        return self.system.sensor.heeded(observation, at)
+
+    def _blurred(self, data: Sequence[Tensor], at: Step) -> str | None:
+        return "y" if self.system.sensor.blurs(data[0], at) else None
+
+    def _fixed_step(self) -> float | None:
+        return self.system.fixed_step

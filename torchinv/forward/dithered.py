@@ -27,7 +27,8 @@ class _Dithered(FirstOrder):
 
     def mean(self, function: Function, mean: Tensor, cov: Tensor, space: Space) -> Tensor:
         values = function(mean.unsqueeze(-2) + self.offsets)
-        return space.mean(values, self.weights.expand(values.shape[:-1]))
+        weights = self.weights.to(values)
+        return space.mean(values, (weights / weights.sum()).expand(values.shape[:-1]))
 
     def __call__(self, function: Function, mean: Tensor, cov: Tensor, space: Space) -> Affine:
         return super().__call__(lambda point: self.mean(function, point, cov, space), mean, cov, space)

@@ -12,6 +12,8 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, Belief, batch_axes, require_batch
 from torchinv.core.kalman import Conditioned, GaussianBelief
 from torchinv.core.linalg import matvec
+from torchinv.core.point_rules import PointRule
+from torchinv.core.precision import gaussian_estimate, guarded
 from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.core.transforms import Affine, Transform
@@ -31,10 +33,16 @@ class KalmanTypeFilter(ForwardFilter):
     """
 
     transform: Transform
+    _checks_own_cov = True
 
     @abstractmethod
     def _held_step(self, belief: Belief, y: Tensor, at: Step) -> tuple[Belief, HeldStep]:
         """The step's result, and the step as a function of (z, y) around it."""
+
+    def _require_slopes(self) -> None:
+        if not isinstance(self.transform, PointRule):
+            for channel in (self.system.dynamics, self.system.sensor):
+                channel.require_slopes(type(self).__name__, *self.system.probe())
 
     def _evaluations(self) -> int:
         """The most function evaluations that a transform in one step takes."""
@@ -60,7 +68,8 @@ class KalmanTypeFilter(ForwardFilter):
 
     def _estimate_from(self, z: GaussianBelief) -> Estimate:
         """The estimate of this filter's mean that a Gaussian belief about z implies."""
-        return Estimate(self._mean_from(z.mean), z.cov[..., : self.space.dim, : self.space.dim], z.log_likelihood)
+        dim = self.space.dim
+        return gaussian_estimate(self._mean_from(z.mean), z.cov[..., :dim, :dim], z.log_likelihood)
 
 
 class GaussianFilter(KalmanTypeFilter):
@@ -75,15 +84,18 @@ class GaussianFilter(KalmanTypeFilter):
         super().__init__(system, prior=prior)
         self.transform, self.correntropy = transform, checked_robustness(correntropy)
         self._evaluations()  # refuses a rule that is too large now, and not at the first step
+        self._require_slopes()
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> GaussianBelief:
-        return self._start(*self.system.moments(self.prior, batch_axes(runs), generator), generator)
+        belief = self._start(*self.system.moments(self.prior, batch_axes(runs), generator), generator)
+        return self.system.started(self.prior, belief)
 
+    @guarded
     def step(self, belief: GaussianBelief, y: Tensor, at: Step) -> GaussianBelief:
         return self._predict_and_condition(belief, y, at)[-1].belief
 
     def estimate(self, belief: GaussianBelief) -> Estimate:
-        return Estimate(*belief)
+        return gaussian_estimate(*belief)
 
     def shift(self, belief: GaussianBelief, offset: Tensor) -> GaussianBelief:
         return belief._replace(mean=self.space.wrap(belief.mean + offset))
@@ -101,7 +113,9 @@ class GaussianFilter(KalmanTypeFilter):
         dynamics, sensor = self.system.dynamics, self.system.sensor
         predicted = kalman.predict(belief, dynamics.push(self.transform, belief.mean, belief.cov, at))
         model = sensor.push(self._sensor_transform(at), predicted.mean, predicted.cov, at)
-        return predicted, model, kalman.condition(predicted, model, y, (self.space, sensor.space), self.correntropy)
+        result = kalman.condition(predicted, model, y, (self.space, sensor.space), self.correntropy)
+        kalman.watch_update(at, belief.cov, predicted, result)
+        return predicted, model, result
 
     def _held_update(
         self, belief: GaussianBelief, y: Tensor, at: Step

@@ -12,6 +12,7 @@ from torchinv.core.kalman import GaussianBelief
 from torchinv.core.limits import require_dim
 from torchinv.core.linalg import sandwich
 from torchinv.core.particles import Particles
+from torchinv.core.precision import gaussian_estimate
 from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.core.transforms import FirstOrder, value_and_jacobian
@@ -36,7 +37,8 @@ class GaussianSum(ForwardFilter):
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> Particles:
         means, covs = self.system.bank_moments(self.prior, batch_axes(runs), self.components, self.spread, generator)
-        return Particles.equally_weighted(self.component._start(means, covs, generator), means)
+        belief = Particles.equally_weighted(self.component._start(means, covs, generator), means)
+        return self.system.started(self.prior, belief) if isinstance(self.component, EKF) else belief
 
     def step(self, belief: Particles, y: Tensor, at: Step) -> Particles:
         return mixture.advance(self.component, belief, (y,), at)
@@ -117,4 +119,4 @@ class GSEKF(GaussianSum, KalmanTypeFilter):
 
     def _estimate_from(self, z: GaussianBelief) -> Estimate:
         mean, slope = value_and_jacobian(self._mean_from, z.mean)
-        return Estimate(mean, sandwich(slope, z.cov), z.log_likelihood)
+        return gaussian_estimate(mean, sandwich(slope, z.cov), z.log_likelihood)

@@ -8,6 +8,7 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, batch_axes, require_batch
 from torchinv.core.linalg import matvec
 from torchinv.core.one_step import OneStepBelief, defer, resolve
+from torchinv.core.precision import gaussian_estimate, guarded
 from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.core.transforms import FirstOrder, SecondOrder, Transform
@@ -25,18 +26,19 @@ class OneStepEKF(KalmanTypeFilter):
         super().__init__(system, prior=prior)
         if system.substeps is not None:
             raise InputError(f"{type(self).__name__} needs discrete time. Use EKF, SOEKF or UKF.")
+        self._require_slopes()
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> OneStepBelief:
         curved = self.system.sensor.is_curved_under(self.transform)
-        return OneStepBelief.start(
-            *self.system.moments(self.prior, batch_axes(runs), generator), self.measurement_dim, curved
-        )
+        moments = self.system.moments(self.prior, batch_axes(runs), generator)
+        return self.system.started(self.prior, OneStepBelief.start(*moments, self.measurement_dim, curved))
 
+    @guarded
     def step(self, belief: OneStepBelief, y: Tensor, at: Step) -> OneStepBelief:
         return self._held_step(belief, y, at)[0]
 
     def estimate(self, belief: OneStepBelief) -> Estimate:
-        return Estimate(belief.mean, belief.cov, belief.log_likelihood)
+        return gaussian_estimate(belief.mean, belief.cov, belief.log_likelihood)
 
     def shift(self, belief: OneStepBelief, offset: Tensor) -> OneStepBelief:
         innovation = belief.innovation - matvec(belief.slope, offset)
@@ -46,7 +48,7 @@ class OneStepEKF(KalmanTypeFilter):
         require_batch(belief.log_likelihood, y)
         dynamics, sensor, dim = self.system.dynamics, self.system.sensor, self.space.dim
         transition = dynamics.push(self.transform, belief.mean, belief.cov, at)
-        predicted, gain = resolve(belief, transition, self.space)
+        predicted, gain = resolve(belief, transition, self.space, at)
         model = sensor.push(self.transform, predicted.mean, predicted.cov, at)
         f = dynamics.held(self.transform, belief.mean, belief.cov, transition.value, at)
         h = sensor.held(self.transform, predicted.mean, predicted.cov, model.value, at)
@@ -55,7 +57,7 @@ class OneStepEKF(KalmanTypeFilter):
             mean = f(z[..., :dim]) + matvec(gain, z[..., dim:])
             return torch.cat([mean, sensor.space.wrap(y - h(mean))], -1)
 
-        return defer(predicted, model, y, sensor.space), held
+        return defer(predicted, model, y, sensor.space, at), held
 
     # z is the mean, then the innovation that is kept for the next step.
 

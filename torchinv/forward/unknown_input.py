@@ -14,8 +14,9 @@ from torch.nn.functional import pad
 
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
+from torchinv.core.factor import Factor
 from torchinv.core.filter import BatchShape, batch_axes, require_batch
-from torchinv.core.kalman import Conditioned, GaussianBelief, condition, observed_part
+from torchinv.core.kalman import Conditioned, GaussianBelief, condition, gain_of, joseph, observed_part
 from torchinv.core.linalg import (
     LOG_2PI,
     diagonal,
@@ -25,6 +26,7 @@ from torchinv.core.linalg import (
     sandwich,
     whitener,
 )
+from torchinv.core.precision import gaussian_estimate, guarded, watch
 from torchinv.core.shortcuts import surely
 from torchinv.core.space import Space
 from torchinv.core.step import Step
@@ -71,12 +73,15 @@ class UnknownInputEKF(KalmanTypeFilter):
         if not system.dynamics.is_plain:
             raise InputError(f"{name} needs discrete time and additive process noise.")
         self.use_newest_input = use_newest_input
-        self._require_rank()
+        self._require_slopes()
+        self._require_suitable(self._probed())
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> GaussianBelief:
         mean, cov = self.system.moments(self.prior, batch_axes(runs), generator)
-        return GaussianBelief.start(*stacked((mean, cov), (self.system.input_prior.expectation(), self._input_cov())))
+        both = stacked((mean, cov), (self.system.input_prior.expectation(), self._input_cov()))
+        return self.system.started(self.prior, GaussianBelief.start(*both))
 
+    @guarded
     def step(self, belief: GaussianBelief, y: Tensor, at: Step) -> GaussianBelief:
         return self._held_step(belief, y, at)[0]
 
@@ -97,6 +102,7 @@ class UnknownInputEKF(KalmanTypeFilter):
         if not surely(~undetermined):
             walked = self._walk_input(predicted, model, process_cov, y)
             result, gain = select(undetermined, walked.belief, result), select(undetermined, walked.gain, gain)
+        watch(at, belief.cov, result)
 
         def held(z: Tensor, y: Tensor) -> Tensor:
             guessed = self._with_input(z, at)
@@ -116,23 +122,22 @@ class UnknownInputEKF(KalmanTypeFilter):
         innovation, observed = self.system.sensor.space.residual(y, model.sensor.value)
         sensor = tree_map(Tensor.double, observed_part(model.sensor, observed))
         reach, driven = torch.where(observed.unsqueeze(-1), model.reach, 0.0).double(), model.driven.double()
-        cov = sandwich(model.carried.double(), predicted.cov.double()) + process_cov
+        cov = sandwich(model.carried.double(), tree_map(Tensor.double, predicted.cov)) + process_cov
 
-        white = whitener(sensor.output_cov(cov), observed)
-        weighed_reach = white.divide(reach.mT)
-        information = whitener(weighed_reach @ reach)
-        input_gain = information.precision @ weighed_reach
-        kalman_gain = white.divide(cov @ sensor.slope.mT)
+        kalman_gain, white = gain_of(cov, sensor, observed)
+        standard = (white.matrix @ reach).mT
+        information = whitener(Factor(standard) if isinstance(cov, Factor) else standard @ standard.mT)
+        input_gain = information.matrix.mT @ (information.matrix @ standard) @ white.matrix
         gain = torch.cat([kalman_gain + (driven - kalman_gain @ reach) @ input_gain, input_gain], -2)
         below = (0, 0, 0, self.input_dim)
-        cov = sandwich(pad(identity_like(cov), below) - gain @ sensor.slope, cov) + sandwich(gain, sensor.noise_cov)
+        cov = joseph(pad(identity_like(sensor.slope), below) - gain @ sensor.slope, cov, gain, sensor.noise_cov)
 
         # The innovation's density with the input's change integrated out.
         unexplained = innovation - matvec(reach @ input_gain, innovation)
         log_density = white.log_prob(unexplained) + self.input_dim * LOG_2PI - information.log_normaliser
         if not self.use_newest_input:
             gain = gain - pad((driven - kalman_gain @ sensor.slope @ driven) @ input_gain, below)
-        gain, cov, log_density = (value.to(innovation) for value in (gain, cov, log_density))
+        gain, cov, log_density = tree_map(lambda value: value.to(innovation), (gain, cov, log_density))
         mean = self._vector_space.wrap(predicted.mean + matvec(gain, innovation))
         undetermined = (diagonal(information.factor) == 0).any(-1)
         return GaussianBelief(mean, cov, predicted.log_likelihood + log_density), gain, undetermined
@@ -142,13 +147,16 @@ class UnknownInputEKF(KalmanTypeFilter):
         dim, size = self.space.dim, self.input_dim
         change = torch.cat([model.driven, identity_like(model.driven).expand(*model.driven.shape[:-2], -1, -1)], -2)
         slope = pad(model.carried, (0, 0, 0, size)) + pad(change, (dim, 0))
-        cov = sandwich(slope, predicted.cov) + sandwich(change, self._input_cov()) + pad(process_cov, (0, size) * 2)
+        cov = (
+            sandwich(slope, predicted.cov)
+            + sandwich(change, self._input_cov().to(change))
+            + pad(process_cov, (0, size) * 2)
+        )
         sensor = model.sensor._replace(slope=torch.cat([model.sensor.slope, model.direct], -1))
         return condition(predicted._replace(cov=cov), sensor, y, (self._vector_space, self.system.sensor.space))
 
-    @torch.no_grad()
-    def _require_rank(self) -> None:
-        model, name = self._probed(), type(self).__name__
+    def _require_suitable(self, model: Tangents) -> None:
+        name = type(self).__name__
         if not self.system.feedthrough and "u" not in self.system.dynamics.function.wanted:
             raise InputError(f"Without feed-through, {name} needs an f that asks for u, the input of its own row.")
         # Against the size of its terms, since terms that cancel leave rounding and not zero.
@@ -177,6 +185,7 @@ class UnknownInputEKF(KalmanTypeFilter):
         sensor = Affine(value, h_slope[..., :dim], system.sensor.noise_cov(state, self._with_input(z, at)))
         return Tangents(state, carried, driven, sensor, h_slope[..., dim:])
 
+    @torch.no_grad()
     def _probed(self) -> Tangents:
         x, at = self.system.probe()
         return self._tangents(torch.cat([x, x.sum(-1, keepdim=True).expand(-1, -1, self.input_dim)], -1), at)
@@ -199,7 +208,8 @@ class UnknownInputEKF(KalmanTypeFilter):
 
     def _estimate_from(self, z: GaussianBelief) -> Estimate:
         dim = self.space.dim
-        return replace(super()._estimate_from(z), input_mean=z.mean[..., dim:], input_cov=z.cov[..., dim:, dim:])
+        inputs = gaussian_estimate(z.mean[..., dim:], z.cov[..., dim:, dim:], z.log_likelihood)
+        return replace(super()._estimate_from(z), input_mean=inputs.mean, input_cov=inputs.cov)
 
 
 class UnknownInputKF(UnknownInputEKF):
@@ -210,7 +220,8 @@ class UnknownInputKF(UnknownInputEKF):
 
     def __init__(self, system: System, *, prior: Distribution | None = None) -> None:
         super().__init__(system, use_newest_input=True, prior=prior)
-        with torch.no_grad():
-            model = self._probed()
+
+    def _require_suitable(self, model: Tangents) -> None:
+        super()._require_suitable(model)
         if not all(map(is_constant, (model.carried, model.driven, model.sensor.slope, model.reach))):
             raise InputError("UnknownInputKF needs f and h to be linear in x and u. Use UnknownInputEKF.")

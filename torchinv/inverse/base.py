@@ -1,5 +1,7 @@
 """The base of inverse filters that know the system, and how they replay the attacker's filter."""
 
+from collections.abc import Sequence
+
 from torch import Generator, Tensor
 
 from torchinv.core.filter import Belief, InverseFilter
@@ -22,6 +24,16 @@ class ModelInverseFilter(InverseFilter):
 
     def _default_inputs(self, runs: int, steps: int) -> Tensor | None:
         return self.system.scheduled_inputs(runs, steps)
+
+    def _heeded(self, observation: Tensor, at: Step) -> Tensor:
+        return self.system.action.heeded(observation, at)
+
+    def _blurred(self, data: Sequence[Tensor], at: Step) -> str | None:
+        sensor, (x, a) = self.system.sensor, data
+        return "x" if sensor.blurs(sensor.expected(x, at), at) else "a" if self.system.action.blurs(a, at) else None
+
+    def _fixed_step(self) -> float | None:
+        return self.system.fixed_step
 
     def _checked(self, assumed: ForwardFilter) -> ForwardFilter:
         require_matching(self.system, assumed, "assumed filter")

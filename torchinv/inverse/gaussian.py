@@ -1,5 +1,6 @@
 """The recursions behind the inverse Kalman-type filters (thesis chapters 3 and 5)."""
 
+import math
 from typing import NamedTuple
 
 from torch import Generator, Tensor
@@ -8,10 +9,12 @@ from torchinv.core import kalman
 from torchinv.core.correntropy import Robustness, checked_robustness
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
+from torchinv.core.factor import Covariance, Factor
 from torchinv.core.filter import BatchShape, Belief, batch_axes, require_batch
 from torchinv.core.kalman import GaussianBelief
 from torchinv.core.linalg import cholesky, weighted_cov, whitener
-from torchinv.core.point_rules import MAX_POINTS, PointRule, regress
+from torchinv.core.point_rules import MAX_POINTS, PointRule, point_out_wrapping, regress
+from torchinv.core.precision import guarded, rebuilt
 from torchinv.core.step import Step
 from torchinv.core.tensors import pad_dims, tree_map
 from torchinv.core.transforms import Affine, Transform, stacked
@@ -20,6 +23,7 @@ from torchinv.forward.gaussian import KalmanTypeFilter
 from torchinv.inverse.base import ModelInverseFilter, attackers_at
 from torchinv.model.distributions import Distribution
 from torchinv.model.system import System
+from torchinv.model.unknown import WIDEST_INVERSE
 
 MAX_NESTED_POINTS = 10 * MAX_POINTS
 
@@ -39,6 +43,8 @@ class InverseGaussianFilter(ModelInverseFilter):
     Here `transform` expands that step in a Taylor series. As in the thesis, the attacker's gain is evaluated at
     the current estimate and then held fixed. To first order, the slope is (I - K H) F and the noise K R K'.
     """
+
+    _checks_own_cov = True
 
     def __init__(
         self,
@@ -63,22 +69,29 @@ class InverseGaussianFilter(ModelInverseFilter):
                 f"{type(self).__name__} would replay {inner:,} points at each of its {own:,}, which makes "
                 f"{own * inner:,}, and the limit is {MAX_NESTED_POINTS:,}. Lower the orders, or use InverseCQKF."
             )
+        if not isinstance(transform, PointRule):
+            for channel in (assumed.system.dynamics, assumed.system.sensor) * isinstance(assumed.transform, PointRule):
+                channel.require_slopes(type(self).__name__, *assumed.system.probe())
+            system.action.require_slopes(type(self).__name__, *system.probe())
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> InverseGaussianBelief:
-        return self._start(*self.system.moments(self.prior, batch_axes(runs), generator), generator)
+        return self._start(*self.system.moments(self.prior, batch_axes(runs), generator, WIDEST_INVERSE), generator)
 
+    @guarded
     def step(self, belief: InverseGaussianBelief, x: Tensor, a: Tensor, at: Step) -> InverseGaussianBelief:
         require_batch(belief.log_likelihood, x, a)
         z, attacker, action = self._predict(belief, x, at)
         spaces = self.assumed._vector_space, self.system.action.space
-        return InverseGaussianBelief(kalman.condition(z, action, a, spaces, self.correntropy).belief, attacker)
+        result = kalman.condition(z, action, a, spaces, self.correntropy)
+        kalman.watch_update(at, belief.z.cov, z, result)
+        return InverseGaussianBelief(result.belief, attacker)
 
     def estimate(self, belief: InverseGaussianBelief) -> Estimate:
         return self.assumed._estimate_from(belief.z)
 
     def _start(self, mean: Tensor, cov: Tensor, generator: Generator | None) -> InverseGaussianBelief:
         attacker = attackers_at(self.assumed, mean, generator)
-        z = GaussianBelief.start(self.assumed._vector(attacker), self.assumed._vector_cov(cov))
+        z = GaussianBelief.start(self.assumed._vector(attacker).to(cov), self.assumed._vector_cov(cov))
         return InverseGaussianBelief(z, attacker)
 
     def _predict(self, belief: InverseGaussianBelief, x: Tensor, at: Step) -> tuple[GaussianBelief, Belief, Affine]:
@@ -113,6 +126,7 @@ class InversePointFilter(InverseGaussianFilter):
     def _predict(self, belief: InverseGaussianBelief, x: Tensor, at: Step) -> tuple[GaussianBelief, Belief, Affine]:
         assumed, action, space, axis = self.assumed, self.system.action, self.assumed._vector_space, x.ndim - 1
         mean, cov = stacked((belief.z.mean, belief.z.cov), self._measurement(x, at))
+        point_out_wrapping(self.transform, cov, mean.shape[-1], space.angles, at, limit=math.pi / 2)
         offsets, weights = self.transform.offsets(cholesky(cov))
         z, y = (mean.unsqueeze(-2) + offsets).split([space.dim, assumed.measurement_dim], -1)
         copies = tree_map(lambda part: part.unsqueeze(axis).expand(*weights.shape, *part.shape[axis:]), belief.attacker)
@@ -120,13 +134,21 @@ class InversePointFilter(InverseGaussianFilter):
 
         z = assumed._vector(attackers)
         mean, offsets = space.centre(z, weights)
-        predicted = GaussianBelief(mean, weighted_cov(offsets, weights), belief.log_likelihood)
+        is_factored = isinstance(cov, Factor)
+        cov = Factor.of_points(offsets, weights) if is_factored else weighted_cov(offsets, weights)
+        predicted = GaussianBelief(mean, cov, belief.log_likelihood)
         # A negative centre weight could make the averaged covariance indefinite.
         shares = weights.clamp_min(0) / weights.clamp_min(0).sum(-1, keepdim=True)
-        attacker = assumed._with_vector(
-            tree_map(lambda part: (pad_dims(shares, part.ndim) * part).sum(axis), attackers), mean
-        )
+        attacker = assumed._with_vector(rebuilt(attackers, lambda _, part: _average(part, shares)), mean)
 
         actions = action.expected(assumed._mean_from(z), action.seeing(assumed, attacker, at))
-        model = regress(offsets, whitener(predicted.cov), actions, weights, action.space)
+        model = regress(offsets, whitener(predicted.cov), actions, weights, action.space, is_factored)
         return predicted, attacker, model.plus_noise(action.noise_cov(mean, at))
+
+
+def _average(part: Covariance, shares: Tensor) -> Covariance:
+    """Over the last axis of `shares`."""
+    axis = shares.ndim - 1
+    if isinstance(part, Factor):
+        return Factor((pad_dims(shares, part.root.ndim).sqrt() * part.root).movedim(axis, -2).flatten(-2))
+    return (pad_dims(shares, part.ndim) * part).sum(axis)

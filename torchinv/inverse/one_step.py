@@ -11,6 +11,7 @@ from torchinv.core.filter import BatchShape, batch_axes, require_batch
 from torchinv.core.kalman import GaussianBelief
 from torchinv.core.linalg import matvec, sandwich
 from torchinv.core.one_step import OneStepBelief, defer, resolve
+from torchinv.core.precision import gaussian_estimate, guarded
 from torchinv.core.step import Step
 from torchinv.core.transforms import Affine, SecondOrder, quadratic_cov
 from torchinv.forward.base import ForwardFilter
@@ -45,6 +46,7 @@ class InverseOneStepEKF(ModelInverseFilter):
                 "InverseEKF takes any Kalman-type filter, and InversePF any forward filter."
             )
         self.assumed, self.transform = assumed, self._twin.transform
+        system.action.require_slopes(type(self).__name__, *system.probe())
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> InverseOneStepBelief:
         mean, cov = self.system.moments(self.prior, batch_axes(runs), generator)
@@ -52,27 +54,28 @@ class InverseOneStepEKF(ModelInverseFilter):
         return InverseOneStepBelief(
             OneStepBelief.start(mean, cov, self.action_dim, self.system.action.is_curved_under(self.transform)),
             attackers_at(self.assumed, mean, generator),
-            Affine(blank.innovation, blank.slope, blank.precision, blank.curvature),
+            Affine(blank.innovation, blank.slope, blank.noise_cov, blank.curvature),
         )
 
+    @guarded
     def step(self, belief: InverseOneStepBelief, x: Tensor, a: Tensor, at: Step) -> InverseOneStepBelief:
         require_batch(belief.xhat.log_likelihood, x, a)
         transition, predicted = self._transition(belief, at)
-        xhat, _ = resolve(belief.xhat, transition, self.space)
+        xhat, _ = resolve(belief.xhat, transition, self.space, at)
         attacker, innovation = self._measure(predicted._replace(mean=xhat.mean), xhat.cov, x, at)
         action = self.system.action
         model = action.push(self.transform, xhat.mean, xhat.cov, action.seeing(self.assumed, attacker, at))
-        return InverseOneStepBelief(defer(xhat, model, a, action.space), attacker, innovation)
+        return InverseOneStepBelief(defer(xhat, model, a, action.space, at), attacker, innovation)
 
     def estimate(self, belief: InverseOneStepBelief) -> Estimate:
-        return Estimate(belief.xhat.mean, belief.xhat.cov, belief.xhat.log_likelihood)
+        return gaussian_estimate(belief.xhat.mean, belief.xhat.cov, belief.xhat.log_likelihood)
 
     def _transition(self, belief: InverseOneStepBelief, at: Step) -> tuple[Affine, GaussianBelief]:
         """The model of f + K innovation, and the attacker's own prediction."""
         xhat, attacker, kept = belief
         dynamics, theirs = self.assumed.system.dynamics, self.assumed.transform
         replayed = dynamics.push(theirs, xhat.mean, attacker.cov, at)
-        predicted, gain = resolve(attacker, replayed, self.space)
+        predicted, gain = resolve(attacker, replayed, self.space, at)
         held = dynamics.held(theirs, xhat.mean, attacker.cov, replayed.value, at)
         f = self.transform(held, xhat.mean, xhat.cov, self.space)
         model = Affine(f.value + matvec(gain, kept.value), f.slope + gain @ kept.slope, sandwich(gain, kept.noise_cov))
@@ -88,7 +91,8 @@ class InverseOneStepEKF(ModelInverseFilter):
         replayed = sensor.push(theirs, attacker.mean, attacker.cov, at)
         held = sensor.held(theirs, attacker.mean, attacker.cov, replayed.value, at)
         innovation = self.transform(lambda mean: y - held(mean), attacker.mean, xhat_cov, sensor.space)
-        return defer(attacker, replayed, y, sensor.space), innovation._replace(noise_cov=y_cov.expand(*y.shape, -1))
+        kept = innovation._replace(noise_cov=y_cov.expand(*y.shape, -1))
+        return defer(attacker, replayed, y, sensor.space, at), kept
 
 
 class InverseOneStepSOEKF(InverseOneStepEKF):

@@ -1,5 +1,6 @@
 """What all learned inverse filters share: scaling, a memory, and calibration."""
 
+from collections.abc import Sequence
 from statistics import NormalDist
 from typing import Any, Self
 
@@ -9,8 +10,11 @@ from torch import Tensor
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import InverseFilter
+from torchinv.core.precision import is_coarse
+from torchinv.core.step import Step
 from torchinv.learned.memory import Memory
 from torchinv.learned.scaling import Standardiser
+from torchinv.model.channel import follows_a_system
 from torchinv.model.trajectories import Trajectories
 
 
@@ -58,6 +62,14 @@ class LearnedFilter(InverseFilter):
             raise InputError(f"Cannot calibrate components {wrong}: they have no labels, or no reported spread.")
         self.stretch.mul_(factor)
         return self
+
+    def _blurred(self, data: Sequence[Tensor], at: Step) -> str | None:
+        scales = {"x": self.offset.std, "a": self.memory.action.std}
+        return next((name for name, part in zip(scales, data, strict=True) if is_coarse(part, scales[name])), None)
+
+    def _fixed_step(self) -> float | None:
+        """One that trained on steps of one length knows no others."""
+        return None if self.memory.uneven or follows_a_system(self) else float(self.memory.dt)
 
     def _calibrated(self, cov: Tensor) -> Tensor:
         return cov if self.training else cov * self.stretch.outer(self.stretch)

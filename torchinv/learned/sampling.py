@@ -105,7 +105,7 @@ class SamplingFilter(Sampled, LearnedFilter):
         """
         if data.xhat is not None and (wanted := (data.active & ~data.xhat.isnan().all(-1)).any(1)).any():
             data = data[wanted]
-        (x, a), timeline = self._checked_sequences(data.x, data.a, **data.context)
+        (x, a), timeline = self._checked_data([data.x, data.a], **data.context)
         _, context, origin = self._recalled(*self.memory.sweep(self.memory.init((len(x),)), x, a, timeline, truncate))
         labels, losses = self._labels(data, origin), {}
         if self.readout is not None:
@@ -170,7 +170,7 @@ class SamplingFilter(Sampled, LearnedFilter):
     def _scene(self, past: Recalled, x: Tensor, a: Tensor, at: Step) -> tuple[Recalled, Scene]:
         now = at.recalled if isinstance(at, RecalledStep) else None
         now = now or self._recalled(*self.memory(past.memory, x, a, at))
-        at = Step(at.k, at.dt, at.t, at.u, at.generator, at.last_u)
+        at = Step(**{name: value for name, value in vars(at).items() if name != "recalled"})
         return now, Scene(x, a, now.context, now.origin, past.origin, at, self.scales)
 
     def _propose(self, samples: Samples, scene: Scene) -> tuple[Samples, Tensor | float]:

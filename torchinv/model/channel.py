@@ -1,8 +1,9 @@
 """A function of the state plus noise: the form that the dynamics, the sensor and the action all take."""
 
-import math
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,14 +11,18 @@ from torch import Tensor
 
 from torchinv.core.ensemble import Forecast
 from torchinv.core.errors import InputError
+from torchinv.core.factor import Covariance
 from torchinv.core.filter import Belief, Filter
-from torchinv.core.linalg import is_constant
+from torchinv.core.linalg import diagonal, identity_like, is_constant
 from torchinv.core.module import Module
+from torchinv.core.point_rules import point_out_wrapping
+from torchinv.core.precision import is_coarse
 from torchinv.core.space import Space
 from torchinv.core.step import Step
-from torchinv.core.tensors import per_sample
+from torchinv.core.tensors import pad_dims, per_sample
 from torchinv.core.transforms import Affine, FirstOrder, Function, SecondOrder, Transform
-from torchinv.model.distributions import Distribution
+from torchinv.model import probing
+from torchinv.model.distributions import Distribution, ceiling
 from torchinv.model.equation import Equation, Matrix, situated
 
 
@@ -27,6 +32,9 @@ class Channel(Module):
     Filters model `noise`. Simulation draws `actual_noise`, if it differs. The function sees the `k` and `t` of
     the state that it is given. For a transition, that is the step before the one being reached.
     """
+
+    is_continuous = False
+    periodic: Sequence[int] = ()  # the state's angles in which the function is not linear
 
     def __init__(
         self, function: Equation, noise: Distribution, actual_noise: Distribution | None, dt: float, is_transition: bool
@@ -55,18 +63,29 @@ class Channel(Module):
                 "norms dim=-1, and put modules with dropout or batch norm in eval() mode."
             )
         self.space = Space(value.shape[-1], angles)
-        self.raw_space = Space(self.space.dim, self._wrapped_by_function(x, value, at, state_angles))
+        function = partial(self._evaluate, at=self._seen(at))
+        self.raw_space = Space(self.space.dim, probing.wrapped_outputs(function, x, self.space.angles, state_angles))
+        self.periodic = probing.periodic_inputs(function, x, self.space, state_angles)
+        probing.point_out_hidden_parameters(name, lambda: function(x), self)
+        with suppress(RuntimeError, TypeError):  # only so that compiled code knows how to call it in float64
+            function(x.double())
         like = self._noise_like(value)
         for noise in filter(None, (self.noise, self.actual_noise)):
             if noise.dim not in (None, like.shape[-1]):
                 raise InputError(f"{name} returns {self.space.dim} components, but its noise has {noise.dim}.")
             # A trial draw, so that a covariance function of the wrong shape shows now.
-            noise.sample(like, replace(self._seen(at), generator=torch.Generator(x.device)))
+            draw = partial(noise.sample, like, replace(self._seen(at), generator=torch.Generator(x.device)))
+            probing.point_out_hidden_parameters(f"The noise on {name}", draw, self)
 
     @property
     def uses_input(self) -> bool:
         equations = [module for module in self.modules() if isinstance(module, Equation)]
         return any(name in ("u", "last_u") for equation in equations for name in equation.wanted)
+
+    @property
+    def follows_dt(self) -> bool:
+        equations = [module for module in self.modules() if isinstance(module, Equation)]
+        return self.is_continuous or any("dt" in equation.wanted for equation in equations)
 
     @property
     def is_plain(self) -> bool:
@@ -78,16 +97,30 @@ class Channel(Module):
         return situated(at, cov=attacker.estimate(belief).cov) if "cov" in self.function.wanted else at
 
     def expected(self, x: Tensor, at: Step) -> Tensor:
-        return self._evaluate(x, self._seen(at)) + self.noise.expectation()
+        return self._unless_still(self._evaluate(x, self._seen(at)) + self.noise.expectation(), x, at)
 
     def noise_cov(self, x: Tensor, at: Step) -> Tensor:
         """The noise's covariance, for the batch of `x`."""
-        return self.noise.covariance(self._noise_like(x), self._seen(at))
+        cov = self.noise.covariance(self._noise_like(x), self._seen(at)).to(x.dtype)
+        return cov if at.still is None else self._unless_still(cov.expand(*x.shape[:-1], -1, -1), 0.0, at)
 
     def sample(self, x: Tensor, at: Step, actual: bool = False) -> Tensor:
-        at = self._seen(at)
-        value = self._evaluate(x, at)
-        return self.space.wrap(value + self._drawn_from(actual).sample(value, at))
+        seen = self._seen(at)
+        value = self._evaluate(x, seen)
+        return self.space.wrap(self._unless_still(value + self._drawn_from(actual).sample(value, seen), x, at))
+
+    def heeded(self, output: Tensor, at: Step) -> Tensor:
+        """`output` with NaN for each component whose noise is infinite."""
+        if not self.noise.may_be_infinite:
+            return output
+        return torch.where(diagonal(self.noise_cov(output, at)) >= ceiling(output), torch.nan, output)
+
+    def blurs(self, output: Tensor, at: Step) -> bool:
+        """Whether the rounding of `output` (runs, ..., m) is no longer small beside the noise at this step."""
+        try:
+            return is_coarse(output, diagonal(self.noise_cov(output, at)).sqrt())
+        except InputError:  # The noise has no variance, or the step itself will say what is wrong.
+            return False
 
     def log_prob(self, output: Tensor, x: Tensor, at: Step) -> Tensor:
         """The log-density of one `output` (*batch, m), with NaN skipped, for each x (*batch, ..., n)."""
@@ -101,10 +134,14 @@ class Channel(Module):
         """The noise's log-density at `deviation` from its mean."""
         return self.noise.log_prob(deviation + self.noise.expectation(), observed, self._seen(at))
 
-    def push(self, transform: Transform, mean: Tensor, cov: Tensor, at: Step) -> Affine:
+    def push(self, transform: Transform, mean: Tensor, cov: Covariance, at: Step) -> Affine:
         """An affine model of the output for a state N(mean, cov)."""
         if isinstance(self.function, Matrix):  # every transform is exact for these
-            return Affine(self.space.wrap(self.expected(mean, at)), self.function.matrix, self.noise_cov(mean, at))
+            slope = self.function.matrix_like(mean)
+            if at.still is not None:
+                slope = self._unless_still(slope.expand(*mean.shape[:-1], -1, -1), identity_like(slope), at)
+            return Affine(self.space.wrap(self.expected(mean, at)), slope, self.noise_cov(mean, at))
+        self._point_out_wrapping(transform, cov, at)
         model = transform(lambda x: self.expected(x, at), mean, cov, self.raw_space)
         return model._replace(value=self.space.wrap(model.value)).plus_noise(self.noise_cov(mean, at))
 
@@ -148,16 +185,23 @@ class Channel(Module):
         if not (is_constant(tangent.slope) and is_constant(tangent.noise_cov)):
             raise InputError(f"{user} needs a linear {self.function.name}. Use {alternative}.")
 
-    def _wrapped_by_function(self, x: Tensor, value: Tensor, at: Step, state_angles: Sequence[int]) -> list[int]:
-        """The angles in which the function's raw output may jump by a turn.
+    def require_slopes(self, user: str, x: Tensor, at: Step) -> None:
+        """Refuse a function whose Jacobian autodiff gets wrong at the probe states x."""
+        if not isinstance(self.function, Matrix):
+            probing.require_true_slopes(self.function.name, user, lambda x: self._differentiated(x, at), x)
 
-        The others follow the state through whole turns. Wrapping those would fold back sigma points that lie more
-        than half a turn from the mean, and the UKF would differ from the KF on a linear model.
-        """
-        turned = x.clone()
-        turned[..., list(state_angles)] += 20 * math.pi
-        change = (self._evaluate(turned, self._seen(at)) - value).abs().flatten(0, -2).amin(0)
-        return [index for index in self.space.angles if change[index] < 3 * math.pi]
+    def _differentiated(self, x: Tensor, at: Step) -> Tensor:
+        return self.expected(x, at)
+
+    def _point_out_wrapping(self, transform: Transform, cov: Covariance, at: Step) -> None:
+        if self.periodic:
+            point_out_wrapping(transform, cov, self.input_dim(cov.shape[-1]), self.periodic, at)
+
+    def _unless_still(self, moved: Tensor, unmoved: Tensor | float, at: Step) -> Tensor:
+        """Over a gap of zero, a transition leaves the state as it is."""
+        if at.still is None or not self.is_transition:
+            return moved
+        return torch.where(pad_dims(at.still, moved.ndim), unmoved, moved)
 
     def _drawn_from(self, actual: bool) -> Distribution:
         return (actual and self.actual_noise) or self.noise
@@ -171,6 +215,8 @@ class Channel(Module):
             dt, t = self.dt, k * self.dt if t is None else t
         if self.is_transition:
             k, t = k - 1, None if t is None else t - dt
+            if at.still is not None and not self.is_continuous:  # The result is dropped, but must be finite.
+                dt = torch.where(at.still, self.dt, dt)
         fields: dict[str, Any] = vars(at) | {"k": k, "dt": dt, "t": t}
         return type(at)(**fields)
 

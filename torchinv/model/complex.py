@@ -49,7 +49,10 @@ class _ComplexEquation(Equation):
         return to_real(value) if value.is_complex() else value
 
     def unconverted(self, x: Tensor, at: Step) -> Tensor:
-        return self.function(to_complex(x), **{name: self.argument(name, x, at) for name in self.wanted})
+        return super().forward(x, at)
+
+    def _state(self, x: Tensor) -> Tensor:
+        return to_complex(x)
 
 
 class ComplexSystem(System):

@@ -73,6 +73,10 @@ class Independent(Distribution):
     def has_density(self) -> bool:
         return all(part.has_density for part in self.parts)
 
+    @property
+    def may_be_infinite(self) -> bool:
+        return any(part.may_be_infinite for part in self.parts)
+
     def _pieces(self, *vectors: Tensor) -> "zip[tuple[Any, ...]]":
         return zip(self.parts, *(vector.split(self.sizes, -1) for vector in vectors), strict=True)
 

@@ -5,16 +5,25 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.compiler import is_compiling
 
-from torchinv.core.linalg import identity_like, matmul, sandwich
+from torchinv.core.errors import InputError
+from torchinv.core.factor import Covariance, Factor
+from torchinv.core.linalg import cholesky, diagonal, identity_like, is_definite, matmul, sandwich
 from torchinv.core.module import as_tensor
+from torchinv.core.precision import in_doubt
+from torchinv.core.shortcuts import surely
 from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.core.tensors import pad_dims
-from torchinv.core.transforms import Affine, Transform
+from torchinv.core.transforms import Affine, FirstOrder, Transform, value_and_jacobian
 from torchinv.model.channel import Channel
 
 State = Sequence[Tensor]
+
+MAX_PHASE = 0.25  # a substep times the fastest rate. Runge-Kutta turns unstable at about five times this.
+MAX_SUBSTEPS = 100_000
+SLACK = 0.25  # of a substep, so that jitter in the time stamps adds none
 
 
 def runge_kutta(rate: Callable[[State, float], State], state: State, step: Tensor) -> State:
@@ -33,9 +42,15 @@ def runge_kutta(rate: Callable[[State, float], State], state: State, step: Tenso
 
 
 class ContinuousChannel(Channel):
-    """A transition that integrates its function, the drift, in `substeps` Runge-Kutta steps."""
+    """A transition that integrates its function, the drift, in `substeps` Runge-Kutta steps, or more if it is long.
 
+    A model that was given its own `dt` never takes a longer substep than at that length. One that was not has no
+    time scale but the drift's, and halves its substeps until they are short beside that.
+    """
+
+    is_continuous = True
     substeps: int
+    has_own_dt = False
 
     def expected(self, x: Tensor, at: Step) -> Tensor:
         for step, when in self._substeps(x, at):
@@ -53,18 +68,22 @@ class ContinuousChannel(Channel):
     def push(self, transform: Transform, mean: Tensor, cov: Tensor, at: Step) -> Affine:
         """Integrate m' = E f and P' = F P + P F' + Q (Sarkka, 2007), with P kept as slope cov slope' + noise."""
         rates = Space(self.space.dim)  # an angle's rate is no angle
-        state: State = mean, identity_like(cov).expand(*mean.shape, -1), mean.new_zeros(*mean.shape, self.space.dim)
+        needs_spread, zeros = not isinstance(transform, FirstOrder), mean.new_zeros(*mean.shape, self.space.dim)
+        self._point_out_wrapping(transform, cov, at)
+        state: State = mean, identity_like(zeros).expand_as(zeros), zeros
         for step, when in self._substeps(mean, at):
 
             def rate(state: State, share: float, when: Callable[[float], Step] = when) -> State:
                 value, slope, noise_cov = state
                 now = when(share)
-                drift = transform(lambda x: self._evaluate(x, now), value, sandwich(slope, cov) + noise_cov, rates)
+                so_far = _spread(slope, cov, noise_cov) if needs_spread else cov
+                drift = transform(lambda x: self._evaluate(x, now), value, so_far, rates)
                 spread = matmul(drift.slope, noise_cov)
                 return drift.value, matmul(drift.slope, slope), spread + spread.mT + self.noise.covariance(value, now)
 
             state = runge_kutta(rate, state, step)
-        return Affine(self.space.wrap(state[0]), state[1], state[2])
+        noise_cov = _without_negative_part(state[2]) if isinstance(cov, Factor) else state[2]
+        return Affine(self.space.wrap(state[0]), state[1], noise_cov)
 
     def _pushed_mean(self, transform: Transform, mean: Tensor, cov: Tensor, at: Step) -> Tensor:
         return self.push(transform, mean, cov, at).value
@@ -72,13 +91,70 @@ class ContinuousChannel(Channel):
     def _flow(self, x: Tensor, step: Tensor, when: Callable[[float], Step]) -> Tensor:
         return runge_kutta(lambda state, share: [self._evaluate(state[0], when(share))], [x], step)[0]
 
+    def _differentiated(self, x: Tensor, at: Step) -> Tensor:
+        return self._evaluate(x, self._seen(at))
+
     def _substeps(self, x: Tensor, at: Step) -> Iterator[tuple[Tensor, Callable[[float], Step]]]:
-        """Each substep's length, and the step that the drift sees when a share of it has passed."""
+        """Each substep's length, and the step that the drift sees when a share of it has passed.
+
+        A run that needs fewer substeps than another stands still for the rest.
+        """
         start = self._seen(at)
-        step = torch.div(as_tensor("dt", start.dt), self.substeps)
-        for index in range(self.substeps):
+        counts = None if at.dt is None else self._counts(x, start)
+        dt = as_tensor("dt", start.dt)
+        step = torch.div(dt, self.substeps if counts is None else counts)
+        for index in range(self.substeps if counts is None else int(counts.max())):
+            length, passed = (step, index) if counts is None else (step * (index < counts), counts.clamp_max(index))
 
-            def when(share: float, index: int = index) -> Step:
-                return start if start.t is None else replace(start, t=start.t + (index + share) * step)
+            def when(share: float, length: Tensor = length, passed: Tensor | int = passed) -> Step:
+                return start if start.t is None else replace(start, t=start.t + passed * step + share * length)
 
-            yield step.to(x), when
+            yield length.to(x), when
+
+    def _counts(self, x: Tensor, start: Step) -> Tensor | None:
+        """The substeps that each run needs. None if `substeps` serve all."""
+        dt = as_tensor("dt", start.dt).detach()
+        counts = torch.full_like(dt, self.substeps, dtype=torch.float64)
+        if self.has_own_dt:
+            needed = (counts * dt / self.dt - SLACK).ceil()
+            counts = counts.maximum(needed) if in_doubt(start, needed > counts) else counts
+        elif not surely(dt == self.dt):
+            while in_doubt(start, coarse := self._is_coarse(x.detach(), dt / counts, start) & (dt != self.dt)):
+                counts = torch.where(coarse, 2 * counts, counts)
+                self._require_few(counts, dt)
+        if is_compiling() or surely(counts == self.substeps):
+            return None
+        self._require_few(counts, dt)
+        return counts
+
+    @torch.no_grad()
+    def _is_coarse(self, x: Tensor, step: Tensor, start: Step) -> Tensor:
+        """For each run, whether `step` is long beside the drift's fastest mode, here or where a step would lead."""
+        rate, slope = value_and_jacobian(lambda x: self._evaluate(x, start), x)
+        ahead = x + pad_dims(step, x.ndim).to(x) * rate
+        slopes = torch.stack([slope, value_and_jacobian(lambda x: self._evaluate(x, start), ahead)[1]], -3)
+        moves = slopes * pad_dims(step, slopes.ndim).to(x) / MAX_PHASE
+        # The traces of its powers show a matrix's largest eigenvalue, whatever the units of the components.
+        square = matmul(moves, moves)
+        traces = [diagonal(power).sum(-1) for power in (square, matmul(square, moves), matmul(square, square))]
+        coarse = (torch.stack(traces, -1).abs() > x.shape[-1]).flatten(step.ndim).any(-1)
+        return coarse.sum_to_size(step.shape).bool()
+
+    def _require_few(self, counts: Tensor, dt: Tensor) -> None:
+        if counts.max() > max(MAX_SUBSTEPS, self.substeps):
+            raise InputError(
+                f"A gap of {float(dt.max()):.3g} would take this model more than {MAX_SUBSTEPS:,} substeps. Check that "
+                "the times are in the model's unit, or start a new run after the gap."
+            )
+
+
+def _spread(slope: Tensor, cov: Covariance, noise_cov: Tensor) -> Covariance:
+    return sandwich(slope, cov) + (_without_negative_part(noise_cov) if isinstance(cov, Factor) else noise_cov)
+
+
+def _without_negative_part(noise_cov: Tensor) -> Tensor:
+    """Runge-Kutta's stages and its truncation can leave the noise a little indefinite, which no square root can be."""
+    if surely(is_definite(noise_cov, -1e-9)):
+        return noise_cov
+    root = cholesky(noise_cov.flip(-2, -1)).flip(-2, -1)  # from the last component, where noise usually enters
+    return torch.where(is_definite(noise_cov, -1e-9)[..., None, None], noise_cov, matmul(root, root.mT))

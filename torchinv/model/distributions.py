@@ -8,11 +8,18 @@ from torch import Tensor, nn
 
 from torchinv.core.errors import InputError
 from torchinv.core.linalg import cholesky, diagonal, matvec, safe_sqrt, symmetrise, total, whitener
-from torchinv.core.module import Module, Numbers
+from torchinv.core.module import Module, Numbers, as_tensor
 from torchinv.core.shortcuts import refusing, surely
 from torchinv.core.step import Step
 from torchinv.core.tensors import normal_like
 from torchinv.model.equation import Equation
+
+# A variance from here up counts as infinite, and stands in for infinity in the arithmetic.
+CEILINGS = {torch.float32: 2.0**100, torch.float64: 2.0**333}
+
+
+def ceiling(like: Tensor) -> float:
+    return CEILINGS.get(like.dtype, torch.finfo(like.dtype).max)
 
 
 class Distribution(Module, ABC):
@@ -26,6 +33,11 @@ class Distribution(Module, ABC):
     @property
     def has_density(self) -> bool:
         return True
+
+    @property
+    def may_be_infinite(self) -> bool:
+        """Whether some component can have an infinite variance."""
+        return False
 
     @abstractmethod
     def expectation(self) -> Tensor:
@@ -63,63 +75,90 @@ class Gaussian(Distribution):
 
     `cov` is one variance for all components, a vector of variances, or a matrix, which may be singular. A
     noise's `cov` can also be a function of any of `k`, `t`, `dt` and `u` that returns (..., dim, dim).
-    If training pushes a variance or an eigenvalue below zero, its absolute value is used.
+    If training pushes a variance or an eigenvalue below zero, its absolute value is used. An infinite variance
+    means "unknown" in a prior, and "ignore this component" in the noise of a sensor or an action.
     """
 
     mean: Tensor
     cov: Tensor | Equation
+    _is_unbounded = False
 
     def __init__(self, mean: Numbers, cov: Numbers) -> None:
         super().__init__()
         self._hold_components(mean=mean)
         if callable(cov):
-            self.cov = Equation("A noise covariance", cov, {}, of_state=False)
+            self.cov, self._is_unbounded = Equation("A noise covariance", cov, {}, of_state=False), True
         else:
-            self.hold("cov", cov)
-            self._agree_on_dim("cov", _covariance_dim(self.cov))
+            self.hold("cov", cov, may_be_infinite=True)
+            self._is_unbounded = bool((as_tensor("cov", cov) >= CEILINGS[torch.float32]).any())
+            self._agree_on_dim("cov", _covariance_dim(self._held_cov(self.mean.double())))
 
     @property
     def has_density(self) -> bool:
         if isinstance(self.cov, Equation):
             return True
-        return bool((diagonal(cholesky(self.cov)) if self.cov.ndim == 2 else self.cov).ne(0).all())
+        cov = self._held_cov(self.mean)
+        return bool((diagonal(cholesky(cov)) if cov.ndim == 2 else cov).ne(0).all())
+
+    @property
+    def may_be_infinite(self) -> bool:
+        return self._is_unbounded
 
     def expectation(self) -> Tensor:
         return self.mean
 
     def covariance(self, like: Tensor, at: Step) -> Tensor:
-        dim = like.shape[-1]
-        if isinstance(self.cov, Equation):
-            cov: Tensor = self.cov(like, at)
+        dim, given = like.shape[-1], self.cov
+        if isinstance(given, Equation):
+            cov = as_tensor("A noise covariance", given(like, at))
             if cov.shape[-2:] != (dim, dim) or cov.ndim not in (2, like.ndim + 1):
                 raise InputError(
                     f"A noise covariance function must return shape (..., {dim}, {dim}), got {tuple(cov.shape)}. "
                     "dt has shape (..., 1), so write Q * dt[..., None]."
                 )
-            return refusing(
-                diagonal(cov) < 0, "A noise covariance function returned a negative variance.", cov.to(like)
-            )
-        if self.cov.ndim < 2:
-            return torch.diag_embed(_magnitude(self.cov).expand(dim))
-        return _nearest_valid(self.cov) if isinstance(self.cov, nn.Parameter) else symmetrise(self.cov)
+            message = "A noise covariance function returned a negative variance."
+            return refusing(diagonal(cov) < 0, message, _bounded(cov.to(like)))
+        cov = self._held_cov(like)
+        if cov.ndim < 2:
+            return torch.diag_embed(_magnitude(cov).expand(dim))
+        return _nearest_valid(cov) if isinstance(given, nn.Parameter) else symmetrise(cov)
 
     def sample(self, like: Tensor, at: Step) -> Tensor:
-        draws, cov = normal_like(like, at.generator), self.cov
-        if isinstance(cov, Tensor) and cov.ndim < 2:
-            return self.mean + (safe_sqrt(cov.abs()) if cov.requires_grad else cov.abs().sqrt()) * draws
+        draws = normal_like(like, at.generator)
+        if (variance := self._variances(like)) is not None:
+            return self.mean + (safe_sqrt(variance) if variance.requires_grad else variance.sqrt()) * draws
         return self.mean + matvec(cholesky(self.covariance(like, at)), draws)
 
     def log_prob(self, value: Tensor, observed: Tensor, at: Step) -> Tensor:
-        residual, cov = value - self.mean, self.cov
-        if isinstance(cov, Tensor) and cov.ndim < 2:
-            variance = cov.abs()
+        residual = value - self.mean
+        if (variance := self._variances(value)) is not None:
             terms = torch.addcdiv((math.tau * variance).log(), residual.square(), variance)
             return total(terms if surely(observed) else terms * observed) / -2
         white = whitener(self.covariance(value, at), observed)
-        if not isinstance(cov, Equation):
+        if not isinstance(self.cov, Equation):
             return white.log_prob(residual)
         message = "A noise covariance function returned a singular matrix, which has no density."
         return refusing(diagonal(white.factor) == 0, message, white.log_prob(residual))
+
+    def _held_cov(self, like: Tensor) -> Tensor:
+        cov = self.precisely("cov", like)
+        return _bounded(cov) if self._is_unbounded else cov
+
+    def _variances(self, like: Tensor) -> Tensor | None:
+        """None unless the components are given as independent."""
+        cov = None if isinstance(self.cov, Equation) else self._held_cov(like)
+        return None if cov is None or cov.ndim == 2 else cov.abs()
+
+
+def _bounded(cov: Tensor) -> Tensor:
+    """With the ceiling for each infinite variance, and nothing else in its row and column, where 0 * inf is NaN."""
+    if cov.ndim < 2 or cov.shape[-1] != cov.shape[-2]:
+        return cov.clamp_max(ceiling(cov))
+    bounded = ~(diagonal(cov) >= ceiling(cov))
+    if surely(bounded):
+        return cov
+    stand_ins = torch.diag_embed((~bounded).to(cov) * ceiling(cov))
+    return torch.where(bounded.unsqueeze(-1) & bounded.unsqueeze(-2), cov, stand_ins)
 
 
 def _magnitude(variance: Tensor) -> Tensor:
@@ -145,8 +184,7 @@ def _nearest_valid(matrix: Tensor) -> Tensor:
     return torch.where(valid, matrix, symmetrise(matrix @ (vectors * values.sign()) @ vectors.mT))
 
 
-def _covariance_dim(cov: Tensor | Equation) -> int | None:
-    assert isinstance(cov, Tensor)
+def _covariance_dim(cov: Tensor) -> int | None:
     if cov.ndim > 2 or (cov.ndim == 2 and cov.shape[0] != cov.shape[1]):
         raise InputError(f"cov must be a number, a vector or a square matrix, got shape {tuple(cov.shape)}.")
     if cov.ndim < 2 and (cov < 0).any():

@@ -2,19 +2,25 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor, nn
+from torch.compiler import is_compiling
 
 from torchinv.core.errors import InputError
 from torchinv.core.linalg import matvec
 from torchinv.core.module import Module, Numbers, as_tensor
 from torchinv.core.step import Step
 from torchinv.core.tensors import per_sample, repeat_for
+from torchinv.model.lenient import leniently
 
 CONTEXT = ("k", "t", "dt", "u")
 RESERVED = (*CONTEXT, "last_u", "w", "cov")
+OTHER_DTYPE = {torch.float32: torch.float64, torch.float64: torch.float32}
 
 
 @dataclass(frozen=True)
@@ -35,6 +41,8 @@ class Equation(Module):
     `k` is a scalar tensor, `t` and `dt` have shape (..., 1) and `u` has shape (..., input_dim), where `...`
     are the leading axes of the state. A function `of_state` takes the state first.
     """
+
+    _awkward: frozenset[torch.dtype] = frozenset()  # the dtypes in which the function has needed lenient tensors
 
     def __init__(
         self,
@@ -68,14 +76,34 @@ class Equation(Module):
             self.wanted.append(parameter.name)
 
     def forward(self, x: Tensor, at: Step) -> Tensor:
+        if is_compiling():  # A graph cannot try one way and then another.
+            return self._call(x.to(OTHER_DTYPE[x.dtype]) if self._is_awkward(x.dtype) else x, at)
+        if self._is_awkward(x.dtype):
+            return self._call(x, at, lenient=True)
+        try:
+            return self._call(x, at)
+        except (RuntimeError, TypeError):
+            with suppress(RuntimeError, TypeError):  # The first error is the one that the user's code would give.
+                value = self._call(x, at, lenient=True)
+                self._awkward |= {x.dtype}
+                return value
+            raise
+
+    def _is_awkward(self, dtype: torch.dtype) -> bool:
+        weight = next(self.function.parameters(), None) if isinstance(self.function, nn.Module) else None
+        return dtype in self._awkward or (weight is not None and weight.dtype == OTHER_DTYPE.get(dtype))
+
+    def _call(self, x: Tensor, at: Step, lenient: bool = False) -> Tensor:
         arguments = {name: self.argument(name, x, at) for name in self.wanted}
-        # Contiguous, so that the function can use `view` whatever layout the fast paths have left.
-        return self.function(x.contiguous(), **arguments) if self.of_state else self.function(**arguments)
+        function = partial(leniently, self.function) if lenient else self.function
+        return function(self._state(x), **arguments) if self.of_state else function(**arguments)
+
+    def _state(self, x: Tensor) -> Tensor:
+        return x.contiguous()  # so that the function can use `view`, whatever layout the fast paths have left
 
     def argument(self, name: str, x: Tensor, at: Step) -> Tensor:
         if name not in RESERVED:
-            constant: Tensor = getattr(self.constants, f"value_of_{name}")
-            return constant
+            return self.constants.precisely(f"value_of_{name}", x)
         if name == "k":
             return x.new_full((), at.k)
         given = getattr(at, name, None)
@@ -106,7 +134,10 @@ class Matrix(Equation):
         return matrix
 
     def forward(self, x: Tensor, at: Step) -> Tensor:
-        return _multiply(x, self.matrix)
+        return _multiply(x, self.matrix_like(x))
+
+    def matrix_like(self, x: Tensor) -> Tensor:
+        return self.constants.precisely("value_of_matrix", x)
 
 
 def _multiply(x: Tensor, matrix: Tensor) -> Tensor:

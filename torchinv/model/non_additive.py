@@ -24,6 +24,7 @@ class NonAdditiveChannel(Channel):
         return self.space.wrap(self._with(x, self._drawn_from(actual).sample(self._noise_like(x), self._seen(at)), at))
 
     def push(self, transform: Transform, mean: Tensor, cov: Tensor, at: Step) -> Affine:
+        self._point_out_wrapping(transform, cov, at)
         noise = self.noise.expectation(), self.noise_cov(mean, at)
         model = transform.with_noise(lambda x, w: self._with(x, w, at), (mean, cov), noise, self.raw_space)
         return model._replace(value=self.space.wrap(model.value))
@@ -35,7 +36,7 @@ class NonAdditiveChannel(Channel):
         return state_dim + self.noise_dim
 
     def _with(self, x: Tensor, w: Tensor, at: Step) -> Tensor:
-        return self._evaluate(x, situated(self._seen(at), w=w))
+        return self._unless_still(self._evaluate(x, situated(self._seen(at), w=w)), x, at)
 
     def _noise_like(self, x: Tensor) -> Tensor:
         return x.new_zeros(()).expand(*x.shape[:-1], self.noise_dim)

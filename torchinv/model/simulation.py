@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from torchinv.core.entry import without_autocast
 from torchinv.core.errors import DivergenceError, DivergenceWarning, InputError, require_count
 from torchinv.core.filter import AbstractForwardFilter, Belief
 from torchinv.core.limits import MAX_HELD_BYTES, require_bytes
@@ -56,6 +57,7 @@ def simulate(
 
 
 @torch.no_grad()
+@without_autocast
 def simulate_attackers(
     system: System,
     attackers: Sequence[AbstractForwardFilter],
@@ -122,9 +124,7 @@ def _draw(
     generator: Generator | None,
     keep_cov: bool,
 ) -> list[_Track]:
-    # Not by `system.draw`, which leaves this stream to the simulation.
-    start = system.initial.sample(system.zeros(timeline.shape[0], system.state_dim), Step(0, generator=generator))
-    x, states, measurements = system.space.wrap(start), [], []
+    x, states, measurements = system.draw_start(timeline.shape[:1], generator), [], []
     for at in timeline.steps(generator):
         x = system.dynamics.sample(x, at, actual=True)
         states.append(x)

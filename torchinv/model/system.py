@@ -3,20 +3,25 @@
 import math
 from collections.abc import Callable, Iterable, Mapping
 from itertools import chain
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
+from torchinv.core.arrays import as_tensor
 from torchinv.core.errors import InputError, require_count, require_positive
 from torchinv.core.limits import require_dim, require_states
+from torchinv.core.linalg import diagonal
 from torchinv.core.mixture import split
 from torchinv.core.module import Module, Numbers
+from torchinv.core.precision import factored
 from torchinv.core.space import Space
 from torchinv.core.step import Step
+from torchinv.model import unknown
 from torchinv.model.channel import Channel
 from torchinv.model.composite import RandomStart
 from torchinv.model.continuous import ContinuousChannel
-from torchinv.model.distributions import Distribution, Gaussian
+from torchinv.model.distributions import Distribution, Gaussian, ceiling
 from torchinv.model.equation import RESERVED, Equation, Matrix, situated
 from torchinv.model.grid import Grid
 from torchinv.model.non_additive import NonAdditiveChannel
@@ -44,9 +49,9 @@ class System(Module):
         input_prior: The belief about the input at step 0, of an attacker who does not know it. By default N(0, 1).
         inputs: Where no `u` is given: a schedule, from step numbers (steps, 1) to inputs, or a distribution for
             simulations to draw from.
-        dt: The step length where the data give none.
+        dt: The model's own step length, which holds where the data give none. By default 1.
         substeps: If given, time is continuous: `f` is dx/dt, the process noise is per unit of time, and each
-            step takes this many Runge-Kutta steps.
+            step takes this many Runge-Kutta steps, or more if it is long.
         angles, sensor_angles, action_angles, input_angles: The components of x, y, a and u that are angles in radians.
         grid: The components' positions, which localisation needs.
 
@@ -59,6 +64,8 @@ class System(Module):
         horizon: The default number of steps.
         limit: A run counts as diverged once a component of x or xhat exceeds this size.
     """
+
+    _has_own_dt = False
 
     def __init__(
         self,
@@ -75,7 +82,7 @@ class System(Module):
         input_dim: int = 0,
         input_prior: Distribution | None = None,
         inputs: Distribution | Callable[[Tensor], Tensor] | None = None,
-        dt: float = 1.0,
+        dt: float | None = None,
         substeps: int | None = None,
         angles: Iterable[int] = (),
         sensor_angles: Iterable[int] = (),
@@ -94,7 +101,8 @@ class System(Module):
         self.input_space, self.input_prior = Space(input_dim, input_angles), input_prior or Gaussian(0.0, 1.0)
         if not isinstance(self.input_prior, Distribution) or self.input_prior.dim not in (None, input_dim):
             raise InputError(f"input_prior must be a distribution with {input_dim} components.")
-        self.dt = require_positive("dt", dt)
+        self.dt = 1.0 if dt is None else require_positive("dt", _as_number("dt", dt))
+        self._has_own_dt = dt is not None
         self.substeps = None if substeps is None else require_count("substeps", substeps)
         self.horizon = require_count("horizon", horizon)
         self.limit = require_positive("limit", limit)
@@ -107,8 +115,8 @@ class System(Module):
         constants, actual_noise = constants or {}, actual_noise or {}
         if (g is None) != (action_noise is None):
             raise InputError("Give both g and action_noise, or neither.")
-        if unknown := set(actual_noise) - {noise_name for noise_name, _ in ROLES.values()}:
-            raise InputError(f"actual_noise takes the keys process, sensor and action, not {sorted(unknown)}.")
+        if strangers := set(actual_noise) - {noise_name for noise_name, _ in ROLES.values()}:
+            raise InputError(f"actual_noise takes the keys process, sensor and action, not {sorted(strangers)}.")
         self.dynamics = self._channel("f", f, process_noise, actual_noise, constants)
         self.sensor = self._channel("h", h, sensor_noise, actual_noise, constants)
         self._action = None if g is None else self._channel("g", g, action_noise, actual_noise, constants)
@@ -135,6 +143,11 @@ class System(Module):
         """Whether the measurement depends on the input directly."""
         return self.sensor.uses_input
 
+    @property
+    def fixed_step(self) -> float | None:
+        """None if the dynamics depend on dt. Otherwise the step length that they were given, or 0 without one."""
+        return None if self.dynamics.follows_dt else self.dt * self._has_own_dt
+
     def scheduled_inputs(self, runs: int, steps: int) -> Tensor | None:
         if self.inputs is None or isinstance(self.inputs, Distribution):
             return None
@@ -150,17 +163,44 @@ class System(Module):
     def draw(self, prior: Distribution, batch: tuple[int, ...], generator: Generator | None) -> Tensor:
         """States (*batch, n) drawn from `prior`, for a filter to start from."""
         branch_off(generator, self.zeros().device)
-        return self.space.wrap(prior.sample(self.zeros(*batch, self.state_dim), Step(0, generator=generator)))
+        like = self.zeros(*batch, self.state_dim)
+        states = prior.sample(like, Step(0, generator=generator))
+        widest = unknown.WIDEST if like.dtype == torch.float64 else unknown.WIDEST_SAMPLES_IN_FLOAT32
+        if narrowing := self._narrowing(prior, widest):
+            states = torch.lerp(prior.expectation().expand_as(states), states, narrowing.scales)
+        return self.space.wrap(states)
+
+    def draw_start(self, batch: tuple[int, ...], generator: Generator | None) -> Tensor:
+        """True states (*batch, n) at step 0, for a simulation."""
+        start, like = self.initial, self.zeros(*batch, self.state_dim)
+        if start.may_be_infinite and (diagonal(start.covariance(like, Step(0))) >= ceiling(like)).any():
+            raise InputError("A simulation cannot start from an infinite variance. Give the system an initial= state.")
+        return self.space.wrap(start.sample(like, Step(0, generator=generator)))
 
     def moments(
-        self, prior: Distribution, batch: tuple[int, ...], generator: Generator | None
+        self, prior: Distribution, batch: tuple[int, ...], generator: Generator | None, widest: float = unknown.WIDEST
     ) -> tuple[Tensor, Tensor]:
         """The mean (*batch, n) and the covariance (*batch, n, n) with which a Gaussian filter starts."""
         if isinstance(prior, RandomStart):
             mean, prior = self.draw(prior.means, batch, generator), prior.around
         else:
             mean = self.space.wrap(self.zeros(*batch, self.state_dim) + prior.expectation())
-        return mean, prior.covariance(mean, Step(0)).expand(*batch, -1, -1)
+        cov = prior.covariance(mean, Step(0))
+        if narrowing := self._narrowing(prior, widest):
+            cov = narrowing.scales.unsqueeze(-1) * cov * narrowing.scales
+        return mean, cov.expand(*batch, -1, -1)
+
+    def started(self, prior: Distribution, belief: Any) -> Any:
+        """The initial `belief` of a Kalman-type filter, made from `moments`, in the form that a wide prior needs."""
+        narrowing = self._narrowing(prior.around if isinstance(prior, RandomStart) else prior, unknown.WIDEST)
+        if narrowing is None:
+            return belief
+        return factored(belief._replace(log_likelihood=belief.log_likelihood + narrowing.log_likelihood))
+
+    def _narrowing(self, prior: Distribution, widest: float) -> unknown.Narrowing | None:
+        if not unknown.may_be_wide(prior):
+            return None
+        return unknown.narrowing(prior, (self.dynamics, self.sensor), self.probe(), widest)
 
     def bank_moments(
         self, prior: Distribution, batch: tuple[int, ...], count: int, spread: float, generator: Generator | None
@@ -211,7 +251,7 @@ class System(Module):
         if kind is not Channel or not all(isinstance(n, Gaussian) and not n.mean.any() for n in filter(None, noises)):
             raise InputError("In continuous time, the process noise must be an additive, zero-mean Gaussian.")
         channel = ContinuousChannel(equation, *noises, self.dt, is_transition=True)
-        channel.substeps = self.substeps
+        channel.substeps, channel.has_own_dt = self.substeps, self._has_own_dt
         return channel
 
     @torch.no_grad()
@@ -224,5 +264,14 @@ class System(Module):
         for channel, its_angles in zip((self.dynamics, self.sensor, self._action), angles, strict=True):
             if channel is not None:
                 channel.measure(*self.probe(), its_angles, self.space.angles)
+        x, at = self.probe()
+        if self.dynamics.noise.may_be_infinite and (self.dynamics.noise_cov(x, at) >= ceiling(x)).any():
+            raise InputError("process_noise must be finite. Only a prior, a sensor or an action can have no bound.")
         if self.dynamics.space.dim != self.state_dim:
             raise InputError(f"f returns {self.dynamics.space.dim} components, but the prior has {self.state_dim}.")
+
+
+def _as_number(name: str, value: Numbers) -> Any:
+    """A duration in seconds. What is no single number stays as it is, for an error to show."""
+    tensor = None if isinstance(value, str) else as_tensor(name, value)
+    return value if tensor is None or tensor.ndim else tensor.item()

@@ -1,0 +1,43 @@
+"""What stands between a caller and a filter's methods, including those of a user's own filter."""
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar
+
+import torch
+
+from torchinv.core.step import Step
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+DEVICE_TYPES = ("cpu", "cuda", "mps")
+
+
+def without_autocast(function: Method) -> Method:
+    """A filter's recursion does not survive products in 16 bits, so it always computes in its own dtype."""
+
+    @wraps(function)
+    def in_own_dtype(*arguments: Any, **keywords: Any) -> Any:
+        for device_type in DEVICE_TYPES:
+            if torch.is_autocast_enabled(device_type):
+                with torch.autocast(device_type, enabled=False):
+                    return in_own_dtype(*arguments, **keywords)
+        return function(*arguments, **keywords)
+
+    return in_own_dtype  # type: ignore[return-value]
+
+
+def checking(step: Method) -> Method:
+    """Has the filter convert and check the data of a step that does not come from the library itself."""
+
+    @wraps(step)
+    def checked_step(self: Any, *arguments: Any, **keywords: Any) -> Any:
+        if keywords:
+            bound = inspect.signature(step).bind(self, *arguments, **keywords)
+            arguments, keywords = bound.args[1:], bound.kwargs
+        if arguments and isinstance(arguments[-1], Step) and not arguments[-1].checked:
+            arguments = arguments[0], *self._checked_row(*arguments)
+        return step(self, *arguments, **keywords)
+
+    return checked_step  # type: ignore[return-value]

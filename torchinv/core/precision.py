@@ -1,0 +1,164 @@
+"""Runs a Kalman-type step in the filter's own dtype where that is accurate, and otherwise on float64 square roots.
+
+A step is first taken in the plain way, and `watch` notes whether rounding may have spoiled it. If so, it is taken
+again on a widened belief: float64, with each covariance a `Factor`. The belief returns to the plain form as soon as
+that can hold it. Its log-likelihood always keeps the filter's dtype, and so tells what the belief's results are in.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import wraps
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.compiler import is_compiling
+
+from torchinv.core.estimate import Estimate
+from torchinv.core.factor import Covariance, Factor, dense
+from torchinv.core.linalg import diagonal, is_definite
+from torchinv.core.shortcuts import is_shared, once, surely
+from torchinv.core.step import Step
+
+StepMethod = TypeVar("StepMethod", bound=Callable[..., Any])
+
+# A widened belief must be this much better conditioned to return to the plain form, so that it does not flap.
+RETURN_MARGIN = 4
+RESULTS = ("log_likelihood", "log_weights")  # the fields that keep the filter's dtype
+MAX_ROUNDING = 0.05  # of a standard deviation
+
+
+def guarded(step: StepMethod) -> StepMethod:
+    """Decorates a deterministic `step(self, belief, *observations, at)` whose beliefs call a covariance `cov`."""
+
+    @wraps(step)
+    def guarded_step(self: Any, belief: Any, *arguments: Any) -> Any:
+        *observations, at = arguments
+        if at.doubts is not None:  # The caller will take its own step again, and this one with it.
+            return step(self, belief, *arguments)
+        at, dtype = replace(at, doubts=[]), observations[0].dtype
+        if not is_compiling() and not is_widened(belief):
+            result = step(self, belief, *observations, at)
+            if all(surely(~doubt) for doubt in at.doubts):
+                return result
+        # A graph cannot choose by the data. It is always in float64, and on square roots if the belief came as such.
+        belief = _widened(belief, as_factors=not is_compiling() or _has_factor(belief))
+        return _settled(step(self, belief, *(vector.double() for vector in observations), at), dtype)
+
+    return guarded_step  # type: ignore[return-value]
+
+
+def watch(at: Step, before: Covariance, after: Any, between: Covariance = None) -> None:
+    """Note whether a step from the covariance `before`, through `between`, to the belief `after` is in doubt."""
+    if at.doubts is None or isinstance(before, Factor):
+        return
+    cov, scale = _single(after.cov).detach(), diagonal(_single(before)).detach()
+    tolerance, start = _tolerance(cov.dtype), scale
+    sound = _holds(after.mean.detach(), cov, tolerance)
+    if between is not None:
+        between = _single(between).detach()
+        sound, scale = sound & is_definite(between, tolerance), torch.maximum(scale, diagonal(between))
+    kept = diagonal(cov) >= tolerance**2 * scale
+    if not (surely(sound) and surely(kept)):
+        at.doubts.append(~(sound & kept.all(-1)) & start.sum(-1).isfinite())  # A run that is already lost stays so.
+
+
+def watch_matrix(at: Step, cov: Covariance) -> None:
+    """Note whether a covariance that a step has to factor is in doubt."""
+    if at.doubts is not None and not isinstance(cov, Factor):
+        cov = cov.detach()
+        at.doubts.append(~is_definite(cov, _tolerance(cov.dtype)) & ~cov[..., 0, 0].isnan())
+
+
+def is_coarse(values: Tensor, std: Tensor) -> bool:
+    """Whether the rounding of `values` is no longer small beside `std`. A std of zero sets no scale."""
+    return not surely(
+        ~(torch.finfo(values.dtype).eps * values.abs() > MAX_ROUNDING * torch.where(std > 0, std, torch.inf))
+    )
+
+
+def gaussian_estimate(mean: Tensor, cov: Covariance, log_likelihood: Tensor) -> Estimate:
+    """The estimate of a belief that may be widened."""
+    if mean.dtype == log_likelihood.dtype:
+        return Estimate(mean, dense(cov), log_likelihood)
+    return Estimate(mean.to(log_likelihood), dense(cov).to(log_likelihood), log_likelihood)
+
+
+def is_widened(belief: Any) -> bool:
+    return any(
+        isinstance(part.cov, Factor) or part.cov.dtype != part.log_likelihood.dtype for part in _gaussians(belief)
+    )
+
+
+def in_doubt(at: Step, condition: Tensor) -> bool:
+    """Whether `condition` holds anywhere. Compiled code cannot tell, and has its step taken again uncompiled."""
+    if not is_compiling():
+        return not surely(~condition)
+    if at.doubts is not None:
+        at.doubts.append(condition)
+    return False
+
+
+def factored(belief: Any) -> Any:
+    """`belief` in the widened form, as a step would return it."""
+    return rebuilt(belief, lambda name, part: part if name in RESULTS else _as_wide(name, part, True))
+
+
+def _tolerance(dtype: torch.dtype) -> float:
+    """The smallest eigenvalue of a correlation matrix, and the smallest std / mean, that keep half of the digits."""
+    return float(torch.finfo(dtype).eps ** 0.5 / 2)
+
+
+def _holds(mean: Tensor, cov: Tensor, tolerance: float) -> Tensor:
+    variances = diagonal(cov)
+    resolved = (variances >= (tolerance * mean).square()) | (variances == 0)
+    return is_definite(cov, tolerance) if surely(resolved) else is_definite(cov, tolerance) & resolved.all(-1)
+
+
+def _single(cov: Tensor) -> Tensor:
+    return once(cov) if is_shared(cov) else cov
+
+
+def _gaussians(belief: Any) -> list[Any]:
+    """The parts of a belief that have a mean, a covariance and a log-likelihood."""
+    if not isinstance(belief, tuple):
+        return []
+    if getattr(belief, "_fields", ())[:3] == ("mean", "cov", "log_likelihood"):
+        return [belief]
+    return [found for part in belief for found in _gaussians(part)]
+
+
+def _has_factor(belief: Any) -> bool:
+    return any(isinstance(part.cov, Factor) for part in _gaussians(belief))
+
+
+def rebuilt(belief: Any, change: Callable[[str, Any], Any], name: str = "") -> Any:
+    """`belief` with each tensor or `Factor` changed, given the name of its field."""
+    if isinstance(belief, tuple):
+        names = belief._fields  # type: ignore[attr-defined]
+        return type(belief)(*(rebuilt(part, change, name) for name, part in zip(names, belief, strict=True)))
+    return None if belief is None else change(name, belief)
+
+
+def _as_wide(name: str, part: Covariance, as_factor: bool) -> Covariance:
+    return Factor.of(part) if name == "cov" and as_factor else part.double()
+
+
+def _widened(belief: Any, as_factors: bool) -> Any:
+    return rebuilt(belief, lambda name, part: _as_wide(name, part, as_factors))
+
+
+def _settled(belief: Any, dtype: torch.dtype) -> Any:
+    """The result of a widened step, in the plain form if that can hold it."""
+    tolerance = RETURN_MARGIN * _tolerance(dtype)
+    plain = not is_compiling() and all(
+        surely(_holds(part.mean, _single(dense(part.cov)).to(dtype), tolerance) | part.mean.sum(-1).isnan())
+        for part in _gaussians(belief)
+    )
+
+    def settled(name: str, part: Covariance) -> Covariance:
+        if not isinstance(part, Factor):
+            return part.to(dtype) if plain or name in RESULTS else part
+        return _single(part.dense()).to(dtype).expand(*part.root.shape[:-1], -1) if plain else Factor(part.triangular())
+
+    return rebuilt(belief, settled)

@@ -1,0 +1,59 @@
+"""Converts and checks the data of one online step, by the rules that `sequences` has for whole sequences."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.compiler import is_compiling
+
+from torchinv.core.arrays import Numbers, as_tensor
+from torchinv.core.complex import to_real
+from torchinv.core.errors import InputError
+from torchinv.core.sequences import FINITE, NOT_INFINITE, NOT_NEGATIVE, refuse
+from torchinv.core.shortcuts import surely, surely_finite
+from torchinv.core.step import Step
+
+
+def as_row(name: str, value: Numbers, dim: int, like: Tensor, may_be_missing: bool = False) -> Tensor:
+    """`value` as a (..., dim) tensor with the dtype and device of `like`."""
+    row = as_tensor(name, value, complex_too=True)
+    row = row.unsqueeze(0) if row.ndim == 0 else row
+    row = to_real(row) if row.is_complex() else row
+    if row.shape[-1] != dim:
+        kind = "observed " * may_be_missing
+        raise InputError(f"Expected {dim} {kind}components in {name}, got shape {tuple(row.shape)}.")
+    row = row.to(like)
+    if not is_compiling() and not surely_finite(row):
+        refuse(name, *((row.isinf(), NOT_INFINITE) if may_be_missing else (~row.isfinite(), FINITE)))
+    return row
+
+
+def checked_step(at: Step, batch: torch.Size, input_dim: int, like: Tensor) -> Step:
+    """`at` for a belief of the shape `batch`."""
+    changes: dict[str, Any] = {}
+    for name in ("u", "last_u"):
+        if (value := getattr(at, name)) is not None:
+            if not input_dim:
+                raise InputError(f"{name} was given, but the model has no known inputs. Build it with input_dim.")
+            changes[name] = as_row(name, value, input_dim, like)
+            _require_per_run(name, changes[name].shape[:-1], batch)
+    for name in ("dt", "t"):
+        if (value := getattr(at, name)) is not None:
+            changes[name] = times = as_tensor(name, value).to(like.device)
+            _require_per_run(name, times.shape, batch)
+            if not is_compiling() and not surely_finite(times):
+                refuse(name, ~times.isfinite(), FINITE)
+    if at.dt is not None and not surely(changes["dt"] > 0):
+        if not is_compiling():
+            refuse("dt", changes["dt"] < 0, NOT_NEGATIVE)
+        changes["still"] = changes["dt"] == 0
+    return replace(at, **changes, checked=True)
+
+
+def _require_per_run(name: str, shape: torch.Size, batch: torch.Size) -> None:
+    if len(shape) > len(batch) or any(size not in (1, runs) for size, runs in zip(shape, batch, strict=False)):
+        raise InputError(
+            f"The belief has batch shape {tuple(batch)}, so {name} must be one for all or one for each, but it has "
+            f"batch shape {tuple(shape)}."
+        )

@@ -1,0 +1,92 @@
+"""Priors so wide that they mean "unknown".
+
+No arithmetic can carry an infinite variance. Such a prior is narrowed until it is still far wider than anything that
+the measurements leave open, so that it has no say in the estimates.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchinv.core.errors import InputError
+from torchinv.core.linalg import diagonal, sandwich
+from torchinv.core.step import Step
+from torchinv.core.transforms import FirstOrder
+from torchinv.model.channel import Channel
+from torchinv.model.distributions import CEILINGS, Distribution, Gaussian, ceiling
+
+# Each is a prior variance over the variance that the first measurements alone would leave.
+WIDE = 1e12  # beyond a plain covariance in float64, and beyond samples in float32
+WIDEST = 1e20  # that square roots and samples in float64 carry with digits to spare
+WIDEST_INVERSE = 1e16  # The attacker's estimate can be much better known than the state.
+WIDEST_SAMPLES_IN_FLOAT32 = 1e8
+
+ORDINARY_VARIANCE = 1e4  # Below it, no prior is looked into.
+MAX_STEPS = 16  # that count as the first
+UNIFORM_ANGLE = torch.pi**2 / 3
+
+
+class Narrowing(NamedTuple):
+    scales: Tensor  # (n,), by which each component's standard deviation shrinks
+    log_likelihood: Tensor  # to start from, so that it comes out as under the prior that was given
+
+
+@torch.no_grad()
+def narrowing(
+    prior: Distribution, channels: tuple[Channel, Channel], probe: tuple[Tensor, Step], widest: float
+) -> Narrowing | None:
+    """How to bring a wide `prior` down to `widest`, given the dynamics and the sensor. None if it is not wide."""
+    x, at = probe[0][:, 0], probe[1]
+    given = diagonal(prior.covariance(x[0].double(), Step(0)))
+    sight = _sight(*channels, x.double(), at)
+    information = sight.square().sum(0)
+    seen = information > 1 / ceiling(x)
+    # What the first steps do not show may show later, presumably no more sharply than the rest.
+    information = torch.where(seen, information, information[seen].min() if seen.any() else 1.0)
+    # In whole powers of a hundred, so that a small change of the noise leaves the prior as it is.
+    limits = 100 ** ((widest / information).log10() / 2).round()
+    limits = torch.where(given * information > WIDE, limits, torch.inf).clamp_max(ceiling(x))
+    angles = list(channels[0].space.angles)
+    limits[angles] = torch.where(given[angles] >= ceiling(x), UNIFORM_ANGLE, limits[angles])
+    if (given * information <= WIDE).all():
+        return None
+    held = diagonal(prior.covariance(x[0], Step(0))).double()
+    scales = torch.where(held > limits, limits / held, 1.0).sqrt()
+    # An infinite variance has no density. As is usual, it counts as 1, which leaves out an infinite constant.
+    variances = torch.where(given >= CEILINGS[torch.float64], 1.0, given)
+    lowered = (given > limits) & seen
+    directions = _row_space(sight[:, lowered] / information[lowered].sqrt())
+    new, old = (_log_volume(directions, (sizes * information)[lowered]) for sizes in (limits, variances))
+    return Narrowing(scales.to(x), (new - old).to(x))
+
+
+def may_be_wide(prior: Distribution) -> bool:
+    covs = [part.cov for part in prior.modules() if isinstance(part, Gaussian)]
+    return any(isinstance(cov, Tensor) and bool(cov.max() > ORDINARY_VARIANCE) for cov in covs)
+
+
+def _sight(dynamics: Channel, sensor: Channel, x: Tensor, at: Step) -> Tensor:
+    """(rows, n): the slopes of the first measurements in the state at step 0, in units of their noise."""
+    identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+    try:
+        move, look = (channel.push(FirstOrder(), x, identity, at) for channel in (dynamics, sensor))
+    except InputError:  # a noise without a variance, or a function without a slope
+        return identity
+    moved, spread, rows = identity, 0 * identity, []
+    for _ in range(min(len(identity), MAX_STEPS)):
+        moved, spread = move.slope @ moved, sandwich(move.slope, spread) + move.noise_cov
+        noise = diagonal(look.output_cov(spread)).unsqueeze(-1)
+        rows.append((look.slope @ moved * noise.rsqrt()).nan_to_num(0.0, 0.0, 0.0).expand(len(x), -1, -1)[0])
+    return torch.cat(rows)
+
+
+def _row_space(matrix: Tensor) -> Tensor:
+    _, sizes, directions = torch.linalg.svd(matrix, full_matrices=False)
+    return directions[sizes > 1e-9].mT
+
+
+def _log_volume(directions: Tensor, variances: Tensor) -> Tensor:
+    """Half the log-determinant of diag(variances) within the span of `directions`."""
+    order = variances.argsort(descending=True)  # which keeps the QR accurate over any range of sizes
+    return diagonal(torch.linalg.qr((variances.sqrt().unsqueeze(-1) * directions)[order])[1]).abs().log().sum()
