@@ -50,6 +50,7 @@ class Problem:
         r, noise = (covariance(out * powers(sharpest, 1, len(out)), len(out)) for out in (y_units, a_units))
         prior = np.diag((units * powers(-2, widest, rng.choice([1, n]))) ** 2)
         start = units * rng.normal(size=n) * (1 if well_posed else powers(0, 8, 1) ** rng.integers(2))
+        self.units, self.is_unknown = units, (np.diag(prior) > 1e14 * units**2).any()
         self.dt = rng.choice([1.0, 0.5, 0.0, 4.0], STEPS, p=[0.6, 0.2, 0.1, 0.1]) if seed % 3 else np.ones(STEPS)
         moves = [np.eye(n) + dt * drift for dt in self.dt]
         self.model = exact.Linear(moves, [dt * q for dt in self.dt], h, r, g, noise, in_float32(start), prior)
@@ -86,12 +87,16 @@ class Problem:
         # The result is in float32, so it can be no finer than that.
         std = np.sqrt(np.einsum("kii->ki", right.cov)) + 1e-5 * abs(right.mean) + 1e-18
         # What is still unknown has a huge variance, whose size does not matter.
-        known = std < 1e8 * np.sqrt(np.diag(self.model.q[0] + sum(self.model.q))) + 1e-17
+        known = std < 1e4 * self.units
         cov_errors = (out.cov[0].numpy() - right.cov) / std[:, None] / std[:, :, None]
+        # With an unknown start, the likelihood of the actions has an arbitrary constant.
+        likelihood_error = (
+            0 if self.is_unknown and "Inverse" in name else out.log_likelihood.item() - right.log_likelihood
+        )
         return (
             abs((out.mean[0].numpy() - right.mean) / std).max(),
             abs(cov_errors * known[:, None] * known[:, :, None]).max(),
-            abs(out.log_likelihood.item() - right.log_likelihood) / (1 + 1e-3 * abs(right.log_likelihood)),
+            abs(likelihood_error) / (1 + 1e-3 * abs(right.log_likelihood)),
         )
 
 

@@ -23,7 +23,6 @@ from torchinv.forward.gaussian import KalmanTypeFilter
 from torchinv.inverse.base import ModelInverseFilter, attackers_at
 from torchinv.model.distributions import Distribution
 from torchinv.model.system import System
-from torchinv.model.unknown import WIDEST_INVERSE
 
 MAX_NESTED_POINTS = 10 * MAX_POINTS
 
@@ -75,7 +74,7 @@ class InverseGaussianFilter(ModelInverseFilter):
             system.action.require_slopes(type(self).__name__, *system.probe())
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> InverseGaussianBelief:
-        return self._start(*self.system.moments(self.prior, batch_axes(runs), generator, WIDEST_INVERSE), generator)
+        return self._start(*self.system.moments(self.prior, batch_axes(runs), generator), generator)
 
     @guarded
     def step(self, belief: InverseGaussianBelief, x: Tensor, a: Tensor, at: Step) -> InverseGaussianBelief:

@@ -178,7 +178,7 @@ class System(Module):
         return self.space.wrap(start.sample(like, Step(0, generator=generator)))
 
     def moments(
-        self, prior: Distribution, batch: tuple[int, ...], generator: Generator | None, widest: float = unknown.WIDEST
+        self, prior: Distribution, batch: tuple[int, ...], generator: Generator | None
     ) -> tuple[Tensor, Tensor]:
         """The mean (*batch, n) and the covariance (*batch, n, n) with which a Gaussian filter starts."""
         if isinstance(prior, RandomStart):
@@ -186,7 +186,7 @@ class System(Module):
         else:
             mean = self.space.wrap(self.zeros(*batch, self.state_dim) + prior.expectation())
         cov = prior.covariance(mean, Step(0))
-        if narrowing := self._narrowing(prior, widest):
+        if narrowing := self._narrowing(prior, unknown.WIDEST):
             cov = narrowing.scales.unsqueeze(-1) * cov * narrowing.scales
         return mean, cov.expand(*batch, -1, -1)
 

@@ -14,13 +14,13 @@ from torchinv.core.linalg import diagonal, sandwich
 from torchinv.core.step import Step
 from torchinv.core.transforms import FirstOrder
 from torchinv.model.channel import Channel
-from torchinv.model.distributions import CEILINGS, Distribution, Gaussian, ceiling
+from torchinv.model.distributions import Distribution, Gaussian, ceiling
 
 # Each is a prior variance over the variance that the first measurements alone would leave.
 WIDE = 1e12  # beyond a plain covariance in float64, and beyond samples in float32
 WIDEST = 1e20  # that square roots and samples in float64 carry with digits to spare
-WIDEST_INVERSE = 1e16  # The attacker's estimate can be much better known than the state.
 WIDEST_SAMPLES_IN_FLOAT32 = 1e8
+SHARPEST = 1e23  # the same over the sensor noise alone, which must not drown in the rounding of far sigma points
 
 ORDINARY_VARIANCE = 1e4  # Below it, no prior is looked into.
 MAX_STEPS = 16  # that count as the first
@@ -39,22 +39,20 @@ def narrowing(
     """How to bring a wide `prior` down to `widest`, given the dynamics and the sensor. None if it is not wide."""
     x, at = probe[0][:, 0], probe[1]
     given = diagonal(prior.covariance(x[0].double(), Step(0)))
-    sight = _sight(*channels, x.double(), at)
+    sight, sharpness = _sight(*channels, x.double(), at)
     information = sight.square().sum(0)
     seen = information > 1 / ceiling(x)
     # What the first steps do not show may show later, presumably no more sharply than the rest.
     information = torch.where(seen, information, information[seen].min() if seen.any() else 1.0)
-    # In whole powers of a hundred, so that a small change of the noise leaves the prior as it is.
-    limits = 100 ** ((widest / information).log10() / 2).round()
-    limits = torch.where(given * information > WIDE, limits, torch.inf).clamp_max(ceiling(x))
-    angles = list(channels[0].space.angles)
-    limits[angles] = torch.where(given[angles] >= ceiling(x), UNIFORM_ANGLE, limits[angles])
     if (given * information <= WIDE).all():
         return None
+    limits = _limits(given, information, min(widest, max(WIDE, SHARPEST / sharpness))).clamp_max(ceiling(x))
+    angles = list(channels[0].space.angles)
+    limits[angles] = torch.where(given[angles] >= ceiling(x), UNIFORM_ANGLE, limits[angles])
     held = diagonal(prior.covariance(x[0], Step(0))).double()
     scales = torch.where(held > limits, limits / held, 1.0).sqrt()
     # An infinite variance has no density. As is usual, it counts as 1, which leaves out an infinite constant.
-    variances = torch.where(given >= CEILINGS[torch.float64], 1.0, given)
+    variances = torch.where(given >= ceiling(given), 1.0, given)
     lowered = (given > limits) & seen
     directions = _row_space(sight[:, lowered] / information[lowered].sqrt())
     new, old = (_log_volume(directions, (sizes * information)[lowered]) for sizes in (limits, variances))
@@ -66,19 +64,34 @@ def may_be_wide(prior: Distribution) -> bool:
     return any(isinstance(cov, Tensor) and bool(cov.max() > ORDINARY_VARIANCE) for cov in covs)
 
 
-def _sight(dynamics: Channel, sensor: Channel, x: Tensor, at: Step) -> Tensor:
-    """(rows, n): the slopes of the first measurements in the state at step 0, in units of their noise."""
+def _limits(given: Tensor, information: Tensor, widest: float) -> Tensor:
+    """The most variance that each component keeps."""
+    # In whole powers of a hundred, so that a small change of the noise leaves the prior as it is.
+    most, least = (100 ** ((ratio / information).log10() / 2).round() for ratio in (widest, min(widest, WIDE)))
+    # Finite variances shrink together, since their ratios decide the estimate for as long as the data do not.
+    is_finite = given < ceiling(given)
+    shrunk = given * torch.where(is_finite, most / given, 1.0).min().clamp_max(1)
+    return torch.where(given * information > WIDE, shrunk.clamp(least, most), torch.inf)
+
+
+def _sight(dynamics: Channel, sensor: Channel, x: Tensor, at: Step) -> tuple[Tensor, float]:
+    """What the first measurements show of the state at step 0.
+
+    Returns:
+        Their slopes (rows, n) in units of their whole noise, and how many times the sensor's own that noise can be.
+    """
     identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
     try:
         move, look = (channel.push(FirstOrder(), x, identity, at) for channel in (dynamics, sensor))
     except InputError:  # a noise without a variance, or a function without a slope
-        return identity
+        return identity, 1.0
     moved, spread, rows = identity, 0 * identity, []
     for _ in range(min(len(identity), MAX_STEPS)):
         moved, spread = move.slope @ moved, sandwich(move.slope, spread) + move.noise_cov
-        noise = diagonal(look.output_cov(spread)).unsqueeze(-1)
-        rows.append((look.slope @ moved * noise.rsqrt()).nan_to_num(0.0, 0.0, 0.0).expand(len(x), -1, -1)[0])
-    return torch.cat(rows)
+        noise = diagonal(look.output_cov(spread))
+        rows.append((look.slope @ moved * noise.unsqueeze(-1).rsqrt()).expand(len(x), -1, -1)[0])
+    sharpness = (noise / diagonal(look.noise_cov)).nan_to_num(1.0, 1.0).max()
+    return torch.cat(rows).nan_to_num(0.0, 0.0, 0.0), float(sharpness)
 
 
 def _row_space(matrix: Tensor) -> Tensor:
