@@ -30,7 +30,7 @@ class Recorded(nn.Module):
 
 def arguments(module: nn.Module) -> dict[str, Any]:
     """What the module's constructor was given, by name, without the defaults. Later changes do not show."""
-    positional, named = vars(module).get("_given", ((), {}))
+    positional, named = vars(module).get("_torchinv_arguments", ((), {}))
     names = list(inspect.signature(type(module).__init__).parameters)[1:]
     return dict(zip(names, positional, strict=False)) | named
 
@@ -38,8 +38,8 @@ def arguments(module: nn.Module) -> dict[str, Any]:
 def _recording(init: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(init)
     def recording(self: nn.Module, /, *positional: Any, **named: Any) -> None:
-        if "_given" not in vars(self):  # or this is a subclass's call of its base
-            vars(self)["_given"] = _kept(positional), _kept(named)
+        if "_torchinv_arguments" not in vars(self):  # or this is a subclass's call of its base
+            vars(self)["_torchinv_arguments"] = _kept(positional), _kept(named)
         init(self, *positional, **named)
 
     return recording

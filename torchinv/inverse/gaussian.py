@@ -134,8 +134,8 @@ class InversePointFilter(InverseGaussianFilter):
         z = assumed._vector(attackers)
         mean, offsets = space.centre(z, weights)
         is_factored = isinstance(cov, Factor)
-        cov = Factor.of_points(offsets, weights) if is_factored else weighted_cov(offsets, weights)
-        predicted = GaussianBelief(mean, cov, belief.log_likelihood)
+        spread = Factor.of_points(offsets, weights) if is_factored else weighted_cov(offsets, weights)
+        predicted = GaussianBelief(mean, spread, belief.log_likelihood)
         # A negative centre weight could make the averaged covariance indefinite.
         shares = weights.clamp_min(0) / weights.clamp_min(0).sum(-1, keepdim=True)
         attacker = assumed._with_vector(rebuilt(attackers, lambda _, part: _average(part, shares)), mean)
