@@ -5,18 +5,22 @@ import argparse
 import sys
 import time
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import hydra
 from omegaconf import OmegaConf
 
-from reproduction.claims import Judge
+from reproduction.claims import VERDICTS, Judge
 from reproduction.page import Section, assemble, introduction, render, sections_of, tally
+from reproduction.timing import Stopwatch
 from torchinv import DivergenceError, InputError
+from torchinv.cli.comparison import GUESS, Contest
 from torchinv.cli.error_figure import write_error_figure
 from torchinv.cli.evaluate import compare
 from torchinv.cli.launch import CONFIGS
+from torchinv.cli.lineup import lineup
 from torchinv.cli.settings import Settings
 from torchinv.data.writing import atomic
 
@@ -28,10 +32,15 @@ def reproduce(name: str, overrides: list[str], folder: Path) -> Section:
     config: Any = OmegaConf.to_container(hydra.compose("evaluate", [f"experiment={name}", *overrides]), resolve=True)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Redrew|No inverse bound")  # the page shows both
-        contests, _ = compare(Settings(config, []))
-    write_error_figure(folder / "figures" / f"{name}.png", contests)
-    judge = Judge(contests)
+        contests, settings = compare(Settings(config, []))
+    write_error_figure(folder / "figures" / f"{name}.png", {key: _with_guess(each) for key, each in contests.items()})
+    judge = Judge(contests, Stopwatch(config, lineup(settings, "defenders", "inverse")))
     return Section(name, config, contests, [judge.claim(claim) for claim in config["claims"]])
+
+
+def _with_guess(contest: Contest) -> Contest:
+    assert contest.guess is not None
+    return replace(contest, defenders=contest.defenders | {f"the guess {GUESS}": contest.guess})
 
 
 def main(arguments: list[str] | None = None) -> None:
@@ -48,15 +57,13 @@ def main(arguments: list[str] | None = None) -> None:
     page, opening = folder / "reproduction.md", introduction(options.seed, options.quick)
     earlier = page.read_text("utf-8") if options.names and page.exists() else ""
     if earlier and not earlier.startswith(opening + "\n|"):
-        parser.error(
-            f"{page} comes from another seed, mode or machine. Rerun all experiments, or choose another --output."
-        )
+        parser.error(f"{page} comes from another seed or mode. Rerun all experiments, or choose another --output.")
     sections = sections_of(earlier)
     with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
         for name in options.names or EXPERIMENTS:
             start = time.perf_counter()
             sections[name] = render(reproduce(name, overrides, folder))
-            verdicts = "{} held, {} not held, {} too close to call".format(*tally(sections[name]))
+            verdicts = ", ".join(map("{} {}".format, tally(sections[name]), VERDICTS))
             print(f"{name}: {verdicts} ({time.perf_counter() - start:.0f} s)", flush=True)
             with atomic(page) as temporary:
                 temporary.write_text(assemble(opening, sections), encoding="utf-8")

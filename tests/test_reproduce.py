@@ -7,7 +7,7 @@ from omegaconf import OmegaConf
 
 import reproduce
 import torchinv as ti
-from reproduction.claims import HELD, NOT_HELD, TOO_CLOSE, Judge
+from reproduction.claims import HELD, NOT_HELD, TOO_CLOSE, UNINFORMATIVE, Judge
 from torchinv.cli.comparison import Contest
 from torchinv.cli.launch import CONFIGS
 from torchinv.metrics.errors import Terms
@@ -20,9 +20,12 @@ def claims():
 
 
 def judged(page):
-    return re.findall(r"^\| (.+) \| \*\*(?:held|not held|too close to call)\*\* \|", page.read_text("utf-8"), re.M)
+    return re.findall(
+        r"^\| (.+) \| \*\*(?:held|not held|too close to call|uninformative)\*\* \|", page.read_text("utf-8"), re.M
+    )
 
 
+@pytest.mark.slow
 def test_quick_mode_judges_every_claim(tmp_path):
     reproduce.main(["--quick", "--output", str(tmp_path)])
     assert judged(tmp_path / "reproduction.md") == claims()
@@ -47,16 +50,38 @@ def test_the_page_in_the_docs_has_every_claim():
         ("rmse(base / A) ~ rmse(double / A)", NOT_HELD),
         ("rmse(base / A) < rmse(shuffled / A)", TOO_CLOSE),
         ("rmse(base / A) ~ rmse(shuffled / A)", TOO_CLOSE),
+        ("rmse(base / A) < rmse(same / A)", NOT_HELD),  # always lower, but by next to nothing
+        ("rmse(worse / A) >~ rmse(base / A)", HELD),
+        ("rmse(base / A) <~ rmse(worse / A)", HELD),
+        ("rmse(double / A) >~ rmse(base / A)", NOT_HELD),
+        ("rmse(double / A) >> rmse(base / A)", HELD),
+        ("rmse(base / A) << rmse(worse / A)", NOT_HELD),
+        ("rmse(base / A) < rmse(useless / A)", HELD),
+        ("rmse(useless / A) < rmse(awful / A)", UNINFORMATIVE),
+        ("late(useless / A) ~ late(useless / A)", UNINFORMATIVE),
+        ("rmse(useless / A) > rmse(awful / A)", NOT_HELD),
+        ("seconds(useless / A) > seconds(awful / A)", HELD),
         ("gap(base / A) > 0", HELD),
         ("bound(base / A) ~ 0.1", HELD),
     ],
 )
-def test_verdicts(check, verdict):
+def test_verdicts(judge, check, verdict):
+    assert judge.check(check).verdict == verdict
+
+
+def test_one_uninformative_check_or_a_stated_reason_discounts_a_claim(judge):
+    sound, empty = "rmse(base / A) < rmse(worse / A)", "rmse(useless / A) < rmse(awful / A)"
+    assert judge.claim({"says": "", "checks": [sound]}).verdict == HELD
+    assert judge.claim({"says": "", "checks": [sound, empty]}).verdict == UNINFORMATIVE
+    assert judge.claim({"says": "", "checks": [sound], "moot": "It cannot fail."}).verdict == UNINFORMATIVE
+
+
+@pytest.fixture
+def judge():
     squared = torch.randn(40, 1).square().expand(-1, 8)
-    errors = {"base": squared, "worse": 1.04 * squared, "double": 4 * squared, "shuffled": squared.flip(0)}
-    cards = {name: Scorecard({}, {"squared_error": Terms(e, e >= 0)}) for name, e in errors.items()}
+    factors = {"base": 1, "same": 1.001, "worse": 1.04, "double": 4, "useless": 9, "awful": 25}
+    errors = {name: factor * squared for name, factor in factors.items()} | {"shuffled": squared.flip(0)}
+    cards = {name: Scorecard({"rmse": 1.0}, {"squared_error": Terms(e, e >= 0)}) for name, e in errors.items()}
     data = ti.Trajectories(x=squared[..., None], a=squared[..., None])
-    assert (
-        Judge({"A": Contest(data, cards, None, bounds={"inverse": torch.full((8,), 0.1)})}).check(check).verdict
-        == verdict
-    )
+    contest = Contest(data, cards, cards["useless"], bounds={"inverse": torch.full((8,), 0.1)})
+    return Judge({"A": contest}, lambda _, defender: {"useless": 3.0, "awful": 1.0}[defender])

@@ -66,10 +66,10 @@ claims:
       - late(I-SOEKF / SOEKF) > late(SOEKF)
   - says: None of these four filters reaches its bound.
     checks:
-      - gap(EKF) > 0
-      - gap(SOEKF) > 0
-      - gap(I-EKF / EKF) > 0
-      - gap(I-SOEKF / SOEKF) > 0
+      - rmse(EKF) >> bound(EKF)
+      - rmse(SOEKF) >> bound(SOEKF)
+      - rmse(I-EKF / EKF) >> bound(I-EKF / EKF)
+      - rmse(I-SOEKF / SOEKF) >> bound(I-SOEKF / SOEKF)
   - says: The inverse filters come closer to their bounds than the forward ones.
     checks:
       - gap(I-EKF / EKF) < gap(EKF)

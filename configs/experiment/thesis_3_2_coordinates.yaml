@@ -37,6 +37,7 @@ claims:
     checks:
       - early(I-DEKF known / DEKF) < early(I-DEKF unknown / DEKF)
   - says: Both I-DEKFs settle at the error of the I-EKF.
+    moot: The dither has next to no effect at any time.
     checks:
       - late(I-DEKF known / DEKF) ~ late(I-EKF / EKF)
       - late(I-DEKF unknown / DEKF) ~ late(I-EKF / EKF)

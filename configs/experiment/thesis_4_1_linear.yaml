@@ -26,4 +26,4 @@ claims:
   - says: The inverse filter reaches its bound, and the forward filter does not.
     checks:
       - rmse(I-KF / KF) ~ bound(I-KF / KF)
-      - gap(KF) > 0
+      - rmse(KF) >> bound(KF)

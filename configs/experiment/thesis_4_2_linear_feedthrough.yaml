@@ -29,5 +29,5 @@ claims:
       - rmse(I-KF / KF) > rmse(KF)
   - says: Neither filter reaches its bound.
     checks:
-      - gap(KF) > 0
-      - gap(I-KF / KF) > 0
+      - rmse(KF) >> bound(KF)
+      - rmse(I-KF / KF) >> bound(I-KF / KF)

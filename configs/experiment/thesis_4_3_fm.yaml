@@ -33,6 +33,7 @@ defenders:
 
 claims:
   - says: The flip does not raise either filter's error.
+    moot: The flip is small beside the phase's noise of 10 rad a step.
     checks:
       - rmse51-60(EKF) ~ rmse41-50(EKF)
       - rmse51-60(I-EKF / EKF) ~ rmse41-50(I-EKF / EKF)

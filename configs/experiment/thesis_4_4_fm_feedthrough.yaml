@@ -6,8 +6,8 @@ title: "FM demodulator with feed-through (4.3.2)"
 about: >
   The input flips from pi/4 to -pi/4 after step 50. The thesis starts the inverse filter at the true state. We start
   it at another draw from the same distribution, which is as far from the attacker's start. The measurement cannot
-  tell the phase from the input, so the attacker puts all of it into the input and never corrects its state. These
-  verdicts therefore say little. The forward bound takes the input as known.
+  tell the phase from the input, so the attacker puts all of it into the input and never corrects its state. The
+  forward bound takes the input as known.
 
 # Every filter draws its own starting mean.
 start:
@@ -35,9 +35,11 @@ defenders:
 
 claims:
   - says: The flip does not raise either filter's error.
+    moot: The flip is small beside the phase's noise of 10 rad a step.
     checks:
       - rmse51-60(EKF) ~ rmse41-50(EKF)
       - rmse51-60(I-EKF / EKF) ~ rmse41-50(I-EKF / EKF)
   - says: The inverse filter's error is below the forward filter's.
+    moot: The attacker never corrects its state.
     checks:
       - rmse(I-EKF / EKF) < rmse(EKF)

@@ -43,4 +43,4 @@ claims:
       - seconds(I-UKF / UKF) > seconds(UKF)
   - says: The I-CKF is a little faster than the I-UKF.
     checks:
-      - seconds(I-CKF / CKF) < seconds(I-UKF / CKF)
+      - seconds(I-CKF / CKF) <~ seconds(I-UKF / CKF)

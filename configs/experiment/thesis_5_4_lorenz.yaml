@@ -54,7 +54,7 @@ claims:
       - bound(I-CQKF / CQKF) ~ bound(CQKF)
   - says: The I-QKF's bound is a little higher.
     checks:
-      - bound(I-QKF / QKF) > bound(QKF)
+      - bound(I-QKF / QKF) >~ bound(QKF)
   - says: The I-QKF beats the I-UKF and the I-CQKF.
     checks:
       - rmse(I-QKF / QKF) < rmse(I-UKF / UKF)

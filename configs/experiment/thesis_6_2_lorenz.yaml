@@ -7,8 +7,7 @@ about: >
   The RKHS attacker knows nothing either. As in the thesis, the inverse RKHS filters know nothing and do not use x,
   so their state has no fixed meaning, and their RMSE says little about what they have learned. Here the
   observations are far smaller than the thesis's first guess at their noise, so the RKHS filters hardly move. The
-  error of one against the other is only the distance between their starts, and the claims that rest on it hold for
-  no better reason.
+  error of one against the other is only the distance between their starts.
 
 data:
   test_runs: 50
@@ -48,6 +47,7 @@ claims:
     checks:
       - rmse(I-RKHS-UKF / UKF) > rmse(I-UKF / UKF)
   - says: Against the RKHS-UKF, it has the lowest error of all.
+    moot: Neither filter moves far from its start.
     checks:
       - rmse(I-RKHS-UKF / RKHS-UKF) < rmse(UKF)
       - rmse(I-RKHS-UKF / RKHS-UKF) < rmse(RKHS-UKF)
@@ -55,9 +55,10 @@ claims:
       - rmse(I-RKHS-UKF / RKHS-UKF) < rmse(I-UKF / RKHS-UKF)
       - rmse(I-RKHS-UKF / RKHS-UKF) < rmse(I-RKHS-UKF / UKF)
   - says: Against the RKHS-UKF, the I-UKF's error is below that attacker's own.
+    moot: That attacker hardly moves.
     checks:
       - rmse(I-UKF / RKHS-UKF) < rmse(RKHS-UKF)
-  - says: The I-RKHS-UKF is overconfident against the UKF, and underconfident against the RKHS-UKF.
+  - says: The I-RKHS-UKF is a little overconfident against the UKF, and underconfident against the RKHS-UKF.
     checks:
-      - nci(I-RKHS-UKF / UKF) > 0
+      - nci(I-RKHS-UKF / UKF) >~ 0
       - nci(I-RKHS-UKF / RKHS-UKF) < 0

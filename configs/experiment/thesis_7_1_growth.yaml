@@ -5,7 +5,8 @@ defaults:
 title: "Growth model (7.4.1)"
 about: >
   The horizon is ours. The EKF's errors are heavy-tailed, so comparisons that involve it are wide. The GPF follows
-  the printed I-GPF, and fits one Gaussian to a prediction that here has two modes. With 25 particles, the PF and
+  the printed I-GPF, and fits one Gaussian to a prediction that here has two modes. The thesis does not print its
+  forward GPF, and one with `redraw_prediction=false` is about as accurate as the PF. With 25 particles, the PF and
   the GPF often collapse, which raises their NCI.
 
 data:

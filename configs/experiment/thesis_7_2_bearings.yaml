@@ -31,8 +31,8 @@ defenders:
 claims:
   - says: The PF and the GPF are a little worse than the EKF.
     checks:
-      - rmse(PF) > rmse(EKF)
-      - rmse(GPF) > rmse(EKF)
+      - rmse(PF) >~ rmse(EKF)
+      - rmse(GPF) >~ rmse(EKF)
   - says: The I-PF and the I-GPF are worse than the I-EKF against every attacker.
     checks:
       - rmse(I-PF / EKF) > rmse(I-EKF / EKF)

@@ -25,7 +25,7 @@ defenders:
 claims:
   - says: The EnKF is a little better than the EKF.
     checks:
-      - rmse(EnKF) < rmse(EKF)
+      - rmse(EnKF) <~ rmse(EKF)
   - says: Against the EnKF, the I-EnKF beats the I-EKF.
     checks:
       - rmse(I-EnKF / EnKF) < rmse(I-EKF / EnKF)

@@ -1,12 +1,11 @@
 """Writes the reproduction page."""
 
-import os
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
-from reproduction.claims import HELD, NOT_HELD, TOO_CLOSE, Finding
-from torchinv.cli.comparison import Contest
+from reproduction.claims import VERDICTS, Finding
+from torchinv.cli.comparison import GUESS, Contest
 from torchinv.cli.results import with_error
 from torchinv.training.scoring import Scorecard
 
@@ -24,16 +23,27 @@ setting that the thesis leaves open.
 
 | Verdict | Meaning, for the 95% interval of a paired bootstrap over runs |
 | --- | --- |
-| held | Every check is confirmed. "About equal" (`~`) means within 10%, or within 1 dB of NCI. |
+| held | Every check is confirmed. |
 | not held | At least one check is refuted. |
-| too close to call | Neither. |
+| too close to call | A check is neither confirmed nor refuted. |
+| uninformative | None is refuted, but one says nothing about the filters. The evidence gives the reason. |
+
+Every table and figure also shows the guess `xhat = x`, which takes the true state for the attacker's estimate and
+needs no filter. Its error is the attacker's own. A check on defenders' errors or NCI is uninformative unless at least
+one of those defenders beats the guess, by the rule for `<`.
+
+| Relation | The sides differ by | For the NCI |
+| --- | --- | --- |
+| `<`, `>` | more than 1% | more than 0.1 dB |
+| `<<`, `>>` (clearly) | more than 10% | more than 1 dB |
+| `<~`, `>~` (a little) | 1% to 50% | 0.1 to 3 dB |
+| `~` (about equal) | less than 10% | less than 1 dB |
 
 In a check, `I-UKF / EKF` is that defender against that attacker, and a lone name is the attacker against the true
-state. `early` and `late` are the RMSE over the first and last quarter of the steps, `rmse51-60` over those
-steps, `gap` is the RMSE less the
-Cramér-Rao bound, and `off` is the size of the NCI. `seconds` is one timing of the whole batch on {cores} CPU cores,
-taken as 10% uncertain, so it compares our batched code and not the thesis's. The evidence shows the checks that
-decide a verdict. Tables give RMSE ± standard error.
+state. `early` and `late` are the RMSE over the first and last quarter of the steps, and `rmse51-60` over those steps.
+`gap` is the RMSE less the Cramér-Rao bound, and `off` is the size of the NCI. `seconds` is the processor time for the
+whole batch on one thread, taken as 10% uncertain, so it compares our batched code and not the thesis's. The evidence
+shows the checks that decide a verdict. Tables give RMSE ± standard error.
 """
 
 
@@ -45,13 +55,13 @@ class Section(NamedTuple):
 
 
 def tally(text: str) -> list[int]:
-    """How many claims of a section's text held, did not hold, and were too close to call."""
-    return [text.count(f"| **{verdict}** |") for verdict in (HELD, NOT_HELD, TOO_CLOSE)]
+    """How many claims of a section's text have each of the verdicts."""
+    return [text.count(f"| **{verdict}** |") for verdict in VERDICTS]
 
 
 def introduction(seed: int, quick: bool) -> str:
     warning = "\n**Quick mode: these runs are far too few for the verdicts to mean anything.**\n" if quick else ""
-    return INTRODUCTION.format(seed=seed, cores=os.cpu_count()) + warning
+    return INTRODUCTION.format(seed=seed) + warning
 
 
 def sections_of(page: str) -> dict[str, str]:
@@ -64,9 +74,7 @@ def assemble(opening: str, sections: Mapping[str, str]) -> str:
     texts = [sections[name] for name in sorted(sections)]
     rows = [[text.splitlines()[0].removeprefix("## "), *map(str, tally(text))] for text in texts]
     totals = ["All", *map(str, tally("".join(texts)))]
-    return "\n".join(
-        [opening, _table(["Experiment", "Held", "Not held", "Too close to call"], [*rows, totals]), *texts]
-    )
+    return "\n".join([opening, _table(["Experiment", *map(str.capitalize, VERDICTS)], [*rows, totals]), *texts])
 
 
 def render(section: Section) -> str:
@@ -75,6 +83,7 @@ def render(section: Section) -> str:
     runs, steps, _ = first.data.x.shape
     redrawn = f" Diverged runs that were redrawn: {first.data.redrawn}." if first.data.redrawn else ""
     scores = [["The attacker itself", *(_score(contest.forward) for contest in contests.values())]]
+    scores += [[f"The guess {GUESS}", *(_score(contest.guess) for contest in contests.values())]]
     scores += [[name, *(_score(c.defenders[name]) for c in contests.values())] for name in first.defenders]
     claims = [[finding.says, f"**{finding.verdict}**", "<br>".join(_deciding(finding))] for finding in section.findings]
     return "\n".join(
