@@ -6,7 +6,14 @@ Counter-Adversarial Systems*, PhD thesis, IIT Delhi, 2025. Docstrings call it "t
 
 from torchinv import learned, metrics, resampling, systems
 from torchinv.core.correntropy import Correntropy, MixtureCorrentropy
-from torchinv.core.errors import AccuracyWarning, ConvergenceWarning, DivergenceError, DivergenceWarning, InputError
+from torchinv.core.errors import (
+    AccuracyWarning,
+    CollapseWarning,
+    ConvergenceWarning,
+    DivergenceError,
+    DivergenceWarning,
+    InputError,
+)
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import InverseFilter
 from torchinv.core.step import Step
@@ -65,6 +72,7 @@ __all__ = [
     "SOEKF",
     "UKF",
     "AccuracyWarning",
+    "CollapseWarning",
     "Columns",
     "ComplexGaussian",
     "ComplexSystem",

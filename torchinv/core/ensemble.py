@@ -12,18 +12,35 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.limits import require_samples
 from torchinv.core.linalg import Whitener, diagonal, matmul, sandwich, symmetrise, whitener
 from torchinv.core.module import Module
+from torchinv.core.shortcuts import surely
 from torchinv.core.space import Space
 
 # Too few members give a covariance of low rank. With little noise, this relative ridge spreads the misfit
 # over all components, where the Cholesky order would put it on the last ones.
 RANK_RIDGE = 1e-9
+# The surprise at which a run counts as lost: two wild innovations in a row, or eight clearly too large.
+LOST = 8.0
+MAX_OVERCONFIDENCE = 2.0
 
 SampledGain = bool | Literal["if_possible"] | None
+
+
+class Strain(NamedTuple):
+    """The signs, each (*batch), that an ensemble claims too little spread. `core/collapse.py` reads them."""
+
+    surprise: Tensor  # grows while innovations are far too large, and stays once it reaches LOST
+    pinned: Tensor  # how many directions the observations pinned down, summed over the steps
 
 
 class Ensemble(NamedTuple):
     members: Any  # vectors (*batch, M, n), or another filter's belief with batch shape (*batch, M)
     log_likelihood: Tensor  # (*batch), of all observations so far
+    strain: Strain | None = None
+
+    @classmethod
+    def start(cls, members: Any, zeros: Tensor) -> "Ensemble":
+        """`zeros` has the batch's shape."""
+        return cls(members, zeros, Strain(zeros, zeros))
 
 
 class Forecast(NamedTuple):
@@ -86,6 +103,9 @@ class EnsembleUpdate(Module):
             )
         self.sampled_gain = bool(sampled_gain)
         self.deterministic, self.localised = deterministic, tapers is not None
+        self.members = members
+        # With localisation, each component sees few of the observations.
+        self.can_overfit = not self.localised and self.overconfidence(dim) > MAX_OVERCONFIDENCE
         self.inflation = require_positive("inflation", inflation)
         self.correntropy = checked_robustness(correntropy)
         if tapers is not None:
@@ -99,6 +119,17 @@ class EnsembleUpdate(Module):
 
         `own_noise` (*batch, M, m) gives each member its own version of the observation.
         """
+        return self.watched(None, points, forecast, observation, own_noise)[:2]
+
+    def watched(
+        self,
+        strain: Strain | None,
+        points: Tensor,
+        forecast: Forecast,
+        observation: Tensor,
+        own_noise: Tensor | float = 0.0,
+    ) -> tuple[Tensor, Tensor, Strain | None]:
+        """Like a call, and `strain` brought up to date."""
         expected, spread = self.observed_space.centre(forecast.values)
         # Wrapping once, at the mean, keeps members on both sides of the cut from being pulled apart.
         innovation, observed = self.observed_space.residual(observation, expected)
@@ -131,7 +162,30 @@ class EnsembleUpdate(Module):
         if isinstance(self.inflation, Tensor) or self.inflation != 1:
             growth = (self.inflation - 1) * observed.any(-1).to(points)[..., None, None]
             shifts = shifts + growth * (offsets + centred(shifts))
-        return shifts, nominal.to(points).log_prob(innovation)
+        nominal = nominal.to(points)
+        distance = nominal.distance(innovation)
+        if strain is not None:
+            strain = self._strained(strain, distance.detach(), nominal.matrix, spread, observed)
+        return shifts, torch.add(-nominal.log_normaliser, distance, alpha=-0.5), strain
+
+    def overconfidence(self, pinned: float) -> float:
+        """The squared error over the claimed variance, for an update that pins down this many directions.
+
+        It is a regression on as many predictors, whose error on a new case exceeds its residual on the members.
+        """
+        members, free = self.members, max(self.members - 2 - max(pinned, 1), 0.1)
+        return (members + 1) * (members - 1) * max(members - 2, 1) / (members * free * (free + 1))
+
+    def _strained(self, strain: Strain, distance: Tensor, white: Tensor, spread: Tensor, observed: Tensor) -> Strain:
+        count: Any = observed.shape[-1] if surely(observed) else observed.sum(-1)
+        # A chi-square exceeds this divisor less than once in a hundred. Outliers are no surprise to a robust filter.
+        change = (distance / (2 * count + 8)).log().clamp(-2, LOST / 2 if self.correntropy is None else 1)
+        change = change if isinstance(count, int) else change * (count > 0)
+        surprise = torch.where(strain.surprise >= LOST, strain.surprise, (strain.surprise + change).relu())
+        if not self.can_overfit:
+            return Strain(surprise, strain.pinned)
+        pinned = matmul(spread.detach(), white.detach().mT).square().sum((-2, -1)) / (self.members - 1)
+        return Strain(surprise, strain.pinned + pinned)
 
     def _own_cov(self, spread: Tensor) -> Tensor:
         cov = sample_cov(spread, spread)

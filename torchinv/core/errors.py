@@ -19,6 +19,10 @@ class AccuracyWarning(RuntimeWarning):
     """A result is finite, but the model or the arithmetic does not suit the data, so it may be wrong."""
 
 
+class CollapseWarning(RuntimeWarning):
+    """A particle or ensemble filter shows signs of claiming far too little spread."""
+
+
 class ConvergenceWarning(RuntimeWarning):
     """An iterative solver stopped before it reached its tolerance."""
 

@@ -8,9 +8,10 @@ from typing import Any
 
 from torch import Generator, Tensor
 
+from torchinv.core.collapse import collapse
 from torchinv.core.driver import Advance, Options, Row, compiled_advance, sweep
 from torchinv.core.entry import checking, without_autocast
-from torchinv.core.errors import DivergenceWarning, InputError, require_count
+from torchinv.core.errors import CollapseWarning, DivergenceWarning, InputError, require_count
 from torchinv.core.estimate import Estimate
 from torchinv.core.intake import Intake
 from torchinv.core.limits import require_dim, require_states
@@ -85,8 +86,9 @@ class Filter(Intake):
         return {name: value for name, value in super().__getstate__().items() if name != "_compiled_advance"}
 
     def _drive(self, sequences: list[Tensor], timeline: Timeline, options: Options) -> Estimate:
-        _, result = self._sweep(self.init(timeline.shape[:1], options.generator), sequences, timeline, options)
+        belief, result = self._sweep(self.init(timeline.shape[:1], options.generator), sequences, timeline, options)
         self._report_divergence(~(result._numbers_are_finite if self._checks_own_cov else result.finite))
+        self._report_collapse(belief, result, sequences, timeline)
         return result
 
     def _steps(self, belief: Belief, sequences: list[Tensor], timeline: Timeline, options: Options) -> Iterable[Step]:
@@ -101,6 +103,11 @@ class Filter(Intake):
         active = [None] * timeline.shape[1] if timeline.active is None else timeline.active.unbind(1)
         rows = map(Row, self._steps(belief, sequences, timeline, options), zip(*columns, strict=True), active)
         return sweep(self, belief, rows, options, self._compiled_advance)
+
+    def _report_collapse(self, belief: Belief, result: Estimate, sequences: list[Tensor], timeline: Timeline) -> None:
+        is_fitting = self.training and result.mean.requires_grad  # with a model that is still wrong, at every batch
+        if not is_fitting and (problem := collapse(self, belief, result, sequences, timeline)):
+            warnings.warn(f"{type(self).__name__} is probably overconfident: {problem}", CollapseWarning, stacklevel=2)
 
     def _report_divergence(self, diverged: Tensor) -> None:
         runs = diverged.any(1).nonzero().flatten().tolist()

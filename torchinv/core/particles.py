@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchinv.core.errors import DivergenceWarning
 from torchinv.core.estimate import Estimate
-from torchinv.core.linalg import weighted_cov
+from torchinv.core.linalg import matmul, weighted_cov
 from torchinv.core.shortcuts import surely, surely_finite
 from torchinv.core.space import Space
 
@@ -46,17 +46,13 @@ class Particles(NamedTuple):
         return Particles(states, log_weights.log_softmax(-1), self.log_likelihood + increment)
 
     def mean(self, positions: Tensor, space: Space) -> Tensor:
-        return space.mean(self.without_lost(positions), self.log_weights.exp())
+        return _centre(self.without_lost(positions), self.log_weights.exp(), space)[0]
 
     def estimate(self, positions: Tensor, space: Space, keep_cov: bool = True) -> Estimate:
         weights = self.log_weights.exp()
         positions = self.without_lost(positions)
-        cov = None
-        if keep_cov:
-            mean, offsets = space.centre(positions, weights)
-            cov = weighted_cov(offsets, weights)
-        else:
-            mean = space.mean(positions, weights)
+        mean, offsets, slip = _centre(positions, weights, space)
+        cov = weighted_cov(offsets - slip, weights) if keep_cov else None
         ess = weights.detach().square().sum(-1).reciprocal()  # `self.ess`, without a second exponential
         return Estimate(mean, cov, self.log_likelihood, ess, particles=positions, log_weights=self.log_weights)
 
@@ -65,3 +61,13 @@ class Particles(NamedTuple):
         if surely_finite(self.log_weights):
             return positions
         return torch.where(self.log_weights.isneginf().unsqueeze(-1), 0.0, positions)
+
+
+def _centre(positions: Tensor, weights: Tensor, space: Space) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean, the offsets from a first guess at it, and how far (..., 1, n) that guess was off.
+
+    Rounded weights do not sum to one, which far from the origin would move the mean by more than the spread.
+    """
+    guess, offsets = space.centre(positions, weights)
+    slip = matmul(weights.detach().unsqueeze(-2), offsets.detach())
+    return space.wrap(guess + slip.squeeze(-2)), offsets, slip

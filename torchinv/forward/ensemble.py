@@ -31,10 +31,12 @@ def ensemble_update(
 class EnKF(Sampled, ForwardFilter):
     """The ensemble Kalman filter: each member moves by K (y - h(member) - noise).
 
+    A call gives a `CollapseWarning` if there are signs that the members claim far too little spread.
+
     Args:
-        sampled_gain: True takes the sensor noise's covariance from its draws, as the thesis does. False uses the
-            exact one and centres the draws, which small ensembles need. By default True if members > 2 x the
-            size of y, and no other option rules it out.
+        sampled_gain: By default the gain uses the sensor noise's exact covariance, and the draws are centred. True
+            takes the covariance from the draws, as the thesis does, which collapses a small ensemble.
+            "if_possible" is True if members > 2 x the size of y, and no other option rules it out.
         deterministic: Shrink the spread by a square-root gain, with no noise drawn for the measurement.
         inflation: Multiplies the spread after each update, against the sampling error of a small ensemble.
         localisation: The distance on the system's `grid` at which a measurement stops having any effect.
@@ -60,14 +62,14 @@ class EnKF(Sampled, ForwardFilter):
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> Ensemble:
         batch = batch_axes(runs)
-        return Ensemble(self.system.draw(self.prior, (*batch, self.members), generator), self.zeros(*batch))
+        return Ensemble.start(self.system.draw(self.prior, (*batch, self.members), generator), self.zeros(*batch))
 
     def step(self, belief: Ensemble, y: Tensor, at: Step) -> Ensemble:
         require_batch(belief.log_likelihood, y)
         members = self.system.dynamics.sample(belief.members, at)
         forecast = self.system.sensor.forecast(members, at)
-        shifts, log_density = self.update(members, forecast, y)
-        return Ensemble(self.space.wrap(members + shifts), belief.log_likelihood + log_density)
+        shifts, log_density, strain = self.update.watched(belief.strain, members, forecast, y)
+        return Ensemble(self.space.wrap(members + shifts), belief.log_likelihood + log_density, strain)
 
     def mean(self, belief: Ensemble) -> Tensor:
         return self.space.mean(belief.members)

@@ -22,8 +22,8 @@ class InverseEnKF(Sampled, ModelInverseFilter):
     """An ensemble of guesses at xhat, each moved by K (a - g(guess) - noise).
 
     With `assumed=None` it is the thesis's filter, in which the one ensemble also stands in for the attacker's own.
-    That overstates the uncertainty, and does not converge to the I-KF. Given any forward filter, each member is
-    a whole belief of it, and the action shifts that belief's mean.
+    That does not converge to the I-KF: it mostly overstates the uncertainty, but understates it after a wide prior.
+    Given any forward filter, each member is a whole belief of it, and the action shifts that belief's mean.
 
     The other options are those of `EnKF`. In the thesis's filter, all but `inflation` also apply to the
     imitation of the attacker's update.
@@ -55,7 +55,7 @@ class InverseEnKF(Sampled, ModelInverseFilter):
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> Ensemble:
         batch = batch_axes(runs)
         means = self.system.draw(self.prior, (*batch, self.members), generator)
-        return Ensemble(
+        return Ensemble.start(
             means if self.assumed is None else attackers_at(self.assumed, means, generator), self.zeros(*batch)
         )
 
@@ -69,9 +69,9 @@ class InverseEnKF(Sampled, ModelInverseFilter):
             members = replay(self.system, self.assumed, belief.members, x, at)
             at = action.seeing(self.assumed, members, at)
         xhat = self._xhat(members)
-        shifts, log_density = self.update(xhat, action.forecast(xhat, at), a)
+        shifts, log_density, strain = self.update.watched(belief.strain, xhat, action.forecast(xhat, at), a)
         members = self.space.wrap(xhat + shifts) if self.assumed is None else self.assumed.shift(members, shifts)
-        return Ensemble(members, belief.log_likelihood + log_density)
+        return Ensemble(members, belief.log_likelihood + log_density, strain)
 
     def _summary(self, belief: Ensemble, keep_cov: bool) -> Estimate:
         return ensemble_estimate(self._xhat(belief.members), self.space, belief.log_likelihood, keep_cov)

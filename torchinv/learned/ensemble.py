@@ -92,6 +92,6 @@ class DifferentiableInverseEnKF(SamplingFilter):
         return LearnedBelief(Ensemble(samples, belief.cloud.log_likelihood + log_density), recalled)
 
     def _summary(self, belief: LearnedBelief, keep_cov: bool) -> Estimate:
-        samples, log_likelihood = belief.cloud
+        samples, log_likelihood, _ = belief.cloud
         xhat = self.scales.xhat(samples.vectors, belief.recalled.origin)
         return self._finished(ensemble_estimate(xhat, self.space, log_likelihood, keep_cov), samples)
