@@ -1,6 +1,6 @@
 """One equation of a model that is learned while it is used: its function, its noise, and their M-step."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -40,9 +40,16 @@ class Setting(NamedTuple):
 class Unknown(Module):
     """One equation of the model. An unknown function is a baseline plus a kernel expansion."""
 
-    def __init__(self, channel: Channel, regression: KernelRegression | None, guess: Distribution | None) -> None:
+    def __init__(
+        self,
+        channel: Channel,
+        state_angles: Sequence[int],
+        regression: KernelRegression | None,
+        guess: Distribution | None,
+    ) -> None:
         super().__init__()
         self.channel, self.regression, self.guess = channel, regression, guess
+        self.state_angles = state_angles
 
     def init(self, batch: tuple[int, ...]) -> Learned:
         like = self.zeros(*batch, self.channel.space.dim)
@@ -58,12 +65,16 @@ class Unknown(Module):
         """The equation as it stands."""
         regression, noise_cov = self.regression, self.noise_cov(learned, at)
         if regression is None:
-            return Noisy(lambda x: self.channel.expected(x, at), noise_cov, self.channel.raw_space)
+            return Noisy(
+                lambda x: self.channel.expected(x, at), noise_cov, self.channel.raw_space, self.channel.periodic
+            )
 
         def function(x: Tensor) -> Tensor:
             return setting.baseline(x) + regression(learned.fit, setting.inputs(x))
 
-        return Noisy(function, noise_cov, Space(self.channel.space.dim), setting.unseen)
+        # A transition follows an angle through whole turns by its baseline.
+        periodic = () if self.channel.is_transition else self.state_angles
+        return Noisy(function, noise_cov, Space(self.channel.space.dim), periodic, setting.unseen)
 
     def refit(
         self,

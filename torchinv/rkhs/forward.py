@@ -39,6 +39,9 @@ class RKHSFilter(ForwardFilter):
     def estimate(self, belief: RKHSBelief) -> Estimate:
         return self.em.estimate(belief)
 
+    def _fixed_step(self) -> float | None:
+        return self.em.fixed_step
+
     def shift(self, belief: RKHSBelief, offset: Tensor) -> RKHSBelief:
         return belief._replace(state=self.em.smoother.shift(belief.state, offset))
 

@@ -47,6 +47,9 @@ class InverseRKHSFilter(ModelInverseFilter):
     def estimate(self, belief: RKHSBelief) -> Estimate:
         return self.em.estimate(belief)
 
+    def _fixed_step(self) -> float | None:
+        return self.em.fixed_step
+
 
 class InverseRKHSEKF(InverseRKHSFilter):
     """`RKHSEKF` on the actions, with "g" for "h" in `known`, which is ("g", "R") by default.

@@ -71,7 +71,7 @@ class KernelRegression(Module):
 
     def forward(self, fit: KernelFit, inputs: Tensor) -> Tensor:
         features = self.features(fit, inputs).reshape(*fit.entered.shape, -1, self.dictionary.size)
-        return (features @ fit.coefficients.mT).reshape(*inputs.shape[:-1], self.outputs)
+        return (features @ fit.coefficients.to(features).mT).reshape(*inputs.shape[:-1], self.outputs)
 
     def offer(self, fit: KernelFit, candidate: Tensor) -> KernelFit:
         """Let the dictionary admit `candidate` (*batch, d), into a free slot or that of the oldest centre.

@@ -29,6 +29,8 @@ MAX_CHANGE = 1.0
 PATIENCE = 300.0
 # Below this, an influence may be rounding.
 LEAST_INFLUENCE = 1e-10
+# In units of the first guess. A wider prior would say no more about the noise, and would round it away.
+WIDEST_PRIOR = 1e10
 
 
 class Evidence(NamedTuple):
@@ -59,8 +61,12 @@ class NoiseScales:
         # The likelihood then favours a model that calls everything noise. EM is quick to raise the two together.
         self.only_shrinks = learns_function and all(learned)
 
-    def start(self, cov: Tensor) -> Sensitivity:
+    def start(self, cov: Tensor, guesses: list[Tensor]) -> Sensitivity:
+        """For a prior with this `cov`, and the first `guesses` at the learned noises."""
         cov, shape = cov.double(), (*cov.shape[:-2], self.space.dim)
+        widest = WIDEST_PRIOR * torch.cat([diagonal(guess) for guess in guesses], -1).amax(-1, keepdim=True).detach()
+        is_wide = (diagonal(cov) > widest) & (widest > 0)
+        cov = rescaled(cov, torch.where(is_wide, widest / diagonal(cov).detach(), 1.0).log(), None)
         slopes, zeros = cov.new_zeros(*shape, *cov.shape[-2:]), cov.new_zeros(shape)
         return Sensitivity(cov, slopes[..., :1], slopes, Evidence(torch.diag_embed(zeros), zeros, zeros, zeros))
 

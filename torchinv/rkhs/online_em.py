@@ -86,13 +86,17 @@ class OnlineEM(Module):
             noise = Gaussian(0.0, guess)
             if noise.dim not in (None, channel.space.dim):
                 raise InputError(f"The initial {names[1]} has {noise.dim} components, expected {channel.space.dim}.")
-            return Unknown(channel, None if names[0] in known else regression, None if names[1] in known else noise)
+            learned = None if names[0] in known else regression, None if names[1] in known else noise
+            return Unknown(channel, system.space.angles, *learned)
 
         self.delayed = "last_u" in system.dynamics.function.wanted
         drivers = [system.input_space] * (1 + self.delayed) + [system.space] * anchored
         self.transition = unknown(system.dynamics, "fQ", drivers, initial_process_noise, transition_bound)
         seen = [system.input_space] * sensor.uses_input
         self.observation = unknown(sensor, "hR", seen, initial_observation_noise, observation_bound)
+        for part in (self.transition, self.observation):
+            if part.regression is None and smoother.differentiates:
+                part.channel.require_slopes("An RKHS-EKF", *system.probe())
         self.scales = None
         if rescale_noise and not {"Q", "R"} <= set(known):
             learned = "Q" not in known, "R" not in known
@@ -104,9 +108,10 @@ class OnlineEM(Module):
         cov, unseen = self.smoother.moments(state)[1], None
         if self.transition.regression is not None and self.observation.regression is None:
             unseen = identity_like(cov).double().expand_as(cov)
-        sensitivity = None if self.scales is None else self.scales.start(cov)
         prediction = self.zeros(*batch, self.observation.channel.space.dim)
         learned = self.transition.init(batch), self.observation.init(batch)
+        guesses = [part.noise_cov for part in learned if part.noise_cov is not None]
+        sensitivity = None if self.scales is None else self.scales.start(cov, guesses)
         return RKHSBelief(state, *learned, prediction, unseen, sensitivity)
 
     def step(self, belief: RKHSBelief, observation: Tensor, anchor: Tensor | None, at: Step) -> RKHSBelief:
@@ -114,11 +119,13 @@ class OnlineEM(Module):
         space, observed_space, dim = self.system.space, self.observation.channel.space, self.system.state_dim
         new, previous, observed = slice(dim), slice(dim, None), ~observation.isnan()
         belief = self._looking(belief, anchor, observed, at)
-        settings, moving = self._settings(belief, anchor, at), self._moving(belief, at)
+        settings, informed = self._settings(belief, anchor, at), observed.any(-1)
         f, h = self._equations(belief, settings, at)
-        if moving is not None:
-            f = self._unless_repeated(f, moving)
-        smoothed = self.smoother.step(belief.state, f, h, observation, at.generator)
+        moved = informed
+        if at.still is not None and self.stands_still:
+            still = pad_dims(at.still, belief.transition.steps.ndim).expand_as(belief.transition.steps)
+            f, moved = self._unless_still(f, still), informed & ~still
+        smoothed = self.smoother.step(belief.state, f, h, observation, at)
 
         def transition_error(z: Tensor, value: Tensor) -> Tensor:
             return space.wrap(z[..., new] - value)
@@ -129,10 +136,9 @@ class OnlineEM(Module):
         transition = self.transition.refit(belief.transition, settings[0], smoothed, previous, transition_error, at)
         sensor = self.observation.refit(belief.observation, settings[1], smoothed, new, observation_error, at, observed)
         # A step that observes nothing would only confirm the model to itself.
-        informed = observed.any(-1)
         belief = belief._replace(
             state=smoothed.belief,
-            transition=_where(informed if moving is None else informed & moving, transition, belief.transition),
+            transition=_where(moved, transition, belief.transition),
             observation=_where(informed, sensor, belief.observation),
             prediction=smoothed.prediction,
         )
@@ -140,6 +146,13 @@ class OnlineEM(Module):
 
     def equations(self, belief: RKHSBelief, anchor: Tensor | None, at: Step) -> tuple[Noisy, Noisy]:
         return self._equations(belief, self._settings(belief, anchor, at), at)
+
+    @property
+    def fixed_step(self) -> float | None:
+        """As `System.fixed_step`. Whatever is learned of the transition takes no notice of dt."""
+        if self.transition.regression is None and self.transition.guess is None:
+            return self.system.fixed_step
+        return self.system.dt * self.system._has_own_dt
 
     def estimate(self, belief: RKHSBelief) -> Estimate:
         return replace(self.smoother.estimate(belief.state), prediction=belief.prediction)
@@ -156,7 +169,7 @@ class OnlineEM(Module):
         mean = None if unseen is None else self.smoother.moments(belief.state)[0]
 
         def stay(x: Tensor) -> Tensor:
-            return x if anchor is None else repeat_for(anchor, x)
+            return x if anchor is None else repeat_for(anchor.to(x), x)
 
         def transition_inputs(x: Tensor) -> Tensor:
             if mean is not None:
@@ -184,22 +197,11 @@ class OnlineEM(Module):
         rows = torch.where(observed[..., None, :, None], slopes, 0.0).flatten(-3, -2)
         return belief._replace(unseen=narrowed(belief.unseen, rows, noise_cov))
 
-    def _moving(self, belief: RKHSBelief, at: Step) -> Tensor | None:
-        """For which runs time has passed, or None if that is all of them."""
-        if at.dt is None or not self.stands_still:
-            return None
-        like = belief.transition.steps
-        moving = pad_dims(torch.as_tensor(at.dt, device=like.device) != 0, like.ndim).expand_as(like)
-        return None if surely(moving) else moving
-
-    def _unless_repeated(self, f: Noisy, moving: Tensor) -> Noisy:
-        """`f`, with its learned parts switched off in the runs that repeat a time stamp."""
-        function = f.function
-        if self.transition.regression is not None:
-            f = f._replace(function=lambda x: select(moving, function(x), x))
-        if self.transition.regression is not None or self.transition.guess is not None:
-            f = f._replace(noise_cov=f.noise_cov * moving[..., None, None])
-        return f
+    @staticmethod
+    def _unless_still(f: Noisy, still: Tensor) -> Noisy:
+        """`f` with no motion and no noise in the runs that repeat a time stamp."""
+        noise_cov = torch.where(still[..., None, None], 0.0, f.noise_cov)
+        return f._replace(function=lambda x: select(still, x, f.function(x)), noise_cov=noise_cov)
 
     def _rescaled(self, belief: RKHSBelief, smoothed: Smoothed, f: Noisy, h: Noisy, observed: Tensor) -> RKHSBelief:
         """`belief` with its noises rescaled, after a step that used `f` and `h`."""

@@ -1,7 +1,7 @@
 """One filtering step that also smooths the previous state, which is the E-step of online EM."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -11,11 +11,14 @@ from torch.nn.functional import pad
 from torchinv.core import kalman
 from torchinv.core.ensemble import Ensemble, EnsembleUpdate, Forecast, centred, ensemble_estimate, sample_cov
 from torchinv.core.estimate import Estimate
-from torchinv.core.kalman import GaussianBelief
-from torchinv.core.linalg import block_diagonal, identity_like, sandwich
+from torchinv.core.factor import Factor, dense
+from torchinv.core.kalman import Conditioned, GaussianBelief
+from torchinv.core.linalg import identity_like, sandwich
 from torchinv.core.module import Module
-from torchinv.core.point_rules import Unscented
+from torchinv.core.point_rules import Unscented, point_out_wrapping
+from torchinv.core.precision import gaussian_estimate, guarded
 from torchinv.core.space import Space
+from torchinv.core.step import Step
 from torchinv.core.tensors import draw_gaussian
 from torchinv.core.transforms import Affine, FirstOrder, Function, Transform
 from torchinv.model.distributions import Distribution
@@ -29,6 +32,7 @@ class Noisy(NamedTuple):
     function: Function
     noise_cov: Tensor
     raw_space: Space  # only the angles that the function itself wraps
+    periodic: Sequence[int]  # the state's angles that sigma points must not wrap around
     unseen: Tensor | None = None  # (*batch, m, m), projects onto the outputs that no observation says anything about
 
 
@@ -51,6 +55,8 @@ class Smoothed(NamedTuple):
 
 
 class Smoother(Module, ABC):
+    differentiates = False
+
     def __init__(self, space: Space, observed_space: Space) -> None:
         super().__init__()
         self.space, self.observed_space = space, observed_space
@@ -60,7 +66,7 @@ class Smoother(Module, ABC):
     def start(self, system: System, prior: Distribution, batch: Batch, generator: Generator | None) -> Any: ...
 
     @abstractmethod
-    def step(self, belief: Any, f: Noisy, h: Noisy, observation: Tensor, generator: Generator | None) -> Smoothed: ...
+    def step(self, belief: Any, f: Noisy, h: Noisy, observation: Tensor, at: Step) -> Smoothed: ...
 
     @abstractmethod
     def estimate(self, belief: Any) -> Estimate: ...
@@ -79,6 +85,7 @@ class GaussianSmoother(Smoother):
     def __init__(self, space: Space, observed_space: Space, transform: Transform, pair_transform: Transform) -> None:
         super().__init__(space, observed_space)
         self.transform, self.pair_transform = transform, pair_transform
+        self.differentiates = isinstance(transform, FirstOrder)
 
     @classmethod
     def first_order(cls, space: Space, observed_space: Space) -> "GaussianSmoother":
@@ -93,24 +100,22 @@ class GaussianSmoother(Smoother):
         return cls(space, observed_space, Unscented(kappa + space.dim), pair_rule)
 
     def start(self, system: System, prior: Distribution, batch: Batch, generator: Generator | None) -> GaussianBelief:
-        return GaussianBelief.start(*system.moments(prior, batch, generator))
+        belief: GaussianBelief = system.started(prior, GaussianBelief.start(*system.moments(prior, batch, generator)))
+        return belief
 
-    def step(
-        self, belief: GaussianBelief, f: Noisy, h: Noisy, observation: Tensor, generator: Generator | None
-    ) -> Smoothed:
-        dim = self.space.dim
-        moved = self.transform(f.function, belief.mean, belief.cov, f.raw_space).plus_noise(f.noise_cov)
-        if f.unseen is not None:
-            # The kernels ignore these directions, so a slope along them is an accident of where the points lie.
-            unseen = f.unseen.to(moved.slope)
-            accident = (identity_like(unseen) - unseen) @ moved.slope @ unseen
-            moved = moved._replace(slope=moved.slope - accident).plus_noise(sandwich(accident, belief.cov))
-        both = torch.cat([moved.slope, identity_like(moved.slope).expand_as(moved.slope)], -2)
-        cov = sandwich(both, belief.cov) + block_diagonal(moved.noise_cov, belief.cov.new_zeros(dim, dim))
-        pair = GaussianBelief(torch.cat([moved.value, belief.mean], -1), cov, belief.log_likelihood)
-        sensor = self.transform(h.function, moved.value, cov[..., :dim, :dim], h.raw_space).plus_noise(h.noise_cov)
-        pair_sensor = sensor._replace(slope=pad(sensor.slope, (0, dim)))
-        z = kalman.condition(pair, pair_sensor, observation, (self.pair, self.observed_space)).belief
+    def step(self, belief: GaussianBelief, f: Noisy, h: Noisy, observation: Tensor, at: Step) -> Smoothed:
+        dim, attempts = self.space.dim, []
+
+        @guarded
+        def attempt(_: None, belief: GaussianBelief, observation: Tensor, at: Step) -> GaussianBelief:
+            moved, sensor, predicted, result = self._pair_step(belief, f, h, observation, at)
+            attempts.append((moved, sensor, result.belief))
+            new = _first(result.belief, dim)
+            kalman.watch_update(at, belief.cov, predicted, result._replace(belief=new))
+            return new
+
+        new = attempt(None, belief, observation, at)
+        moved, sensor, z = attempts[-1]  # in float64, if the step had to be taken again
 
         def linearised() -> Linearised:
             innovation, observed = self.observed_space.residual(observation, sensor.value)
@@ -118,16 +123,47 @@ class GaussianSmoother(Smoother):
 
         def second_moment(function: Function, size: int) -> Tensor:
             model = self.pair_transform(function, z.mean, z.cov, Space(size))
-            return model.value.unsqueeze(-1) * model.value.unsqueeze(-2) + model.output_cov(z.cov)
+            return (model.value.unsqueeze(-1) * model.value.unsqueeze(-2) + dense(model.output_cov(z.cov))).to(
+                observation
+            )
 
-        new = GaussianBelief(z.mean[..., :dim], z.cov[..., :dim, :dim], z.log_likelihood)
-        return Smoothed(new, self.observed_space.wrap(sensor.value), z.mean, second_moment, linearised)
+        prediction = self.observed_space.wrap(sensor.value).to(observation)
+        return Smoothed(new, prediction, z.mean.to(observation), second_moment, linearised)
+
+    def _pair_step(
+        self, belief: GaussianBelief, f: Noisy, h: Noisy, observation: Tensor, at: Step
+    ) -> tuple[Affine, Affine, GaussianBelief, Conditioned]:
+        """The models of f and h, the predicted state, and the update of z."""
+        dim, moved = self.space.dim, self._pushed(f, belief, at)
+        if f.unseen is not None:
+            # The kernels ignore these directions, so a slope along them is an accident of where the points lie.
+            unseen = f.unseen.to(moved.slope)
+            accident = (identity_like(unseen) - unseen) @ moved.slope @ unseen
+            moved = moved._replace(slope=moved.slope - accident).plus_noise(dense(sandwich(accident, belief.cov)))
+        both = torch.cat([moved.slope, identity_like(moved.slope).expand_as(moved.slope)], -2)
+        cov = sandwich(both, belief.cov) + pad(moved.noise_cov, (0, dim, 0, dim))
+        pair = GaussianBelief(torch.cat([moved.value, belief.mean], -1), cov, belief.log_likelihood)
+        predicted = _first(pair, dim)
+        sensor = self._pushed(h, predicted, at)
+        pair_sensor = sensor._replace(slope=pad(sensor.slope, (0, dim)))
+        result = kalman.condition(pair, pair_sensor, observation, (self.pair, self.observed_space))
+        return moved, sensor, predicted, result
+
+    def _pushed(self, equation: Noisy, belief: GaussianBelief, at: Step) -> Affine:
+        point_out_wrapping(self.transform, belief.cov, self.space.dim, equation.periodic, at)
+        model = self.transform(equation.function, belief.mean, belief.cov, equation.raw_space)
+        return model.plus_noise(equation.noise_cov.to(belief.mean))
 
     def estimate(self, belief: GaussianBelief) -> Estimate:
-        return Estimate(*belief)
+        return gaussian_estimate(*belief)
 
     def shift(self, belief: GaussianBelief, offset: Tensor) -> GaussianBelief:
         return belief._replace(mean=self.space.wrap(belief.mean + offset))
+
+
+def _first(pair: GaussianBelief, dim: int) -> GaussianBelief:
+    cov = Factor(pair.cov.root[..., :dim, :]) if isinstance(pair.cov, Factor) else pair.cov[..., :dim, :dim]
+    return GaussianBelief(pair.mean[..., :dim], cov, pair.log_likelihood)
 
 
 class EnsembleSmoother(Smoother):
@@ -138,10 +174,10 @@ class EnsembleSmoother(Smoother):
     def start(self, system: System, prior: Distribution, batch: Batch, generator: Generator | None) -> Ensemble:
         return Ensemble(system.draw(prior, (*batch, self.members), generator), system.zeros(*batch))
 
-    def step(self, belief: Ensemble, f: Noisy, h: Noisy, observation: Tensor, generator: Generator | None) -> Smoothed:
+    def step(self, belief: Ensemble, f: Noisy, h: Noisy, observation: Tensor, at: Step) -> Smoothed:
         def noise(values: Tensor, cov: Tensor) -> Tensor:
             # Centred, or the draws' mean would be learned as part of f.
-            return centred(draw_gaussian(torch.zeros_like(values[..., 0, :]), cov, self.members, generator))
+            return centred(draw_gaussian(torch.zeros_like(values[..., 0, :]), cov, self.members, at.generator))
 
         carried = f.function(belief.members)
         moved = carried + noise(belief.members, f.noise_cov)
