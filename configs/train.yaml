@@ -1,12 +1,19 @@
 defaults:
   - common
   - _self_
+  - callbacks: null
+  - logger: null
   - experiment: null
+  - tune: null
 
 output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
 resume: false  # go on from the last.ckpt in output_dir, if there is one
 trust: false  # let the settings of that checkpoint name code outside torchinv
 recompute: null  # gradient checkpointing: keep a belief only after every so many steps
+
+# Lightning's own, as mappings from any name to a _target_. They serve the stage that trains the whole filter.
+callbacks: {}
+logger: {}  # beside TensorBoard
 
 learn: null  # numbers of a known model to fit: a list of names, or a mapping from names to starting values
 monitor: loss  # picks best.ckpt: the validation loss, one of its terms, or null for the latest

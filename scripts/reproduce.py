@@ -16,13 +16,13 @@ from reproduction.claims import VERDICTS, Judge
 from reproduction.page import Section, assemble, introduction, render, sections_of, tally
 from reproduction.timing import Stopwatch
 from torchinv import DivergenceError, InputError
-from torchinv.cli.comparison import GUESS, Contest
 from torchinv.cli.error_figure import write_error_figure
 from torchinv.cli.evaluate import compare
 from torchinv.cli.launch import CONFIGS
 from torchinv.cli.lineup import lineup
 from torchinv.cli.settings import Settings
 from torchinv.data.writing import atomic
+from torchinv.training.comparison import GUESS, Contest
 
 EXPERIMENTS = sorted(file.stem for file in (CONFIGS / "experiment").glob("thesis_*.yaml"))
 QUICK = ["data.test_runs=6", "data.steps=6"]
@@ -32,7 +32,8 @@ def reproduce(name: str, overrides: list[str], folder: Path) -> Section:
     config: Any = OmegaConf.to_container(hydra.compose("evaluate", [f"experiment={name}", *overrides]), resolve=True)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Redrew|No inverse bound")  # the page shows both
-        contests, settings = compare(Settings(config, []))
+        result, settings = compare(Settings(config, []))
+        contests = dict(result.contests)
     write_error_figure(folder / "figures" / f"{name}.png", {key: _with_guess(each) for key, each in contests.items()})
     judge = Judge(contests, Stopwatch(config, lineup(settings, "defenders", "inverse")))
     return Section(name, config, contests, [judge.claim(claim) for claim in config["claims"]])

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -25,6 +26,59 @@ def test_imports_point_only_to_earlier_layers():
             imports = [n.module for n in ast.walk(ast.parse(file.read_text())) if isinstance(n, ast.ImportFrom)]
             used = {name.split(".")[1] for name in imports if name.startswith("torchinv.")}
             assert used <= set(LAYERS[: rank + 1]), file
+
+
+def sources():
+    root = Path(ti.__file__).parents[1]
+    for file in (root / "torchinv").rglob("*.py"):
+        name = ".".join(file.relative_to(root).with_suffix("").parts).removesuffix(".__init__")
+        yield name, list(ast.walk(ast.parse(file.read_text("utf-8"))))
+
+
+def imported(nodes, modules=()):
+    """Wherever they stand, also within a function. `from package import module` counts as that module."""
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (name if (name := f"{node.module}.{a.name}") in modules else node.module for a in node.names)
+
+
+def test_imports_form_no_circle():
+    modules = dict(sources())
+    graph = {name: set(imported(nodes, modules)) for name, nodes in modules.items()}
+    order = list(graphlib.TopologicalSorter(graph).static_order())
+    assert order.index("torchinv.training.building") < order.index("torchinv") < order.index("torchinv.cli")
+
+
+def test_no_config_object_goes_below_the_command_line():
+    # These only keep a command's config in a checkpoint, and rebuild the filter from it.
+    keepers = {f"torchinv.training.{name}" for name in ("building", "checkpoint", "migration", "outputs")}
+    for name, nodes in sources():
+        if name.startswith(("torchinv.cli", "torchinv.__main__")):
+            continue
+        assert not [one for one in imported(nodes) if one.startswith(("hydra", "omegaconf", "torchinv.cli"))], name
+        words = {node.arg for node in nodes if isinstance(node, ast.arg)}
+        words |= {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+        assert name in keepers or not [word for word in words if word.endswith(("config", "cfg"))], name
+
+
+def test_mistakes_are_found_before_the_slow_imports(tmp_path):
+    (tmp_path / "log.csv").write_text("x0,b0\n1,2\n")
+    code = f"""
+import sys
+from torchinv.cli import main
+for words in ("train inverse.particles=0", "train data.path={tmp_path}", "evaluate data.path={tmp_path} system=growth"):
+    try:
+        main(words.split())
+    except SystemExit as stop:
+        print(stop.code)
+print({{'lightning', 'matplotlib', 'tensorboard'}} & set(sys.modules))
+"""
+    particles, *columns, loaded = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
+    assert "particles must be" in particles
+    assert ["has no column 'a0'" in line for line in columns] == [True, True]
+    assert loaded == "set()"
 
 
 class NamedDevices(torch.overrides.TorchFunctionMode):

@@ -8,9 +8,9 @@ from omegaconf import OmegaConf
 import reproduce
 import torchinv as ti
 from reproduction.claims import HELD, NOT_HELD, TOO_CLOSE, UNINFORMATIVE, Judge
-from torchinv.cli.comparison import Contest
 from torchinv.cli.launch import CONFIGS
 from torchinv.metrics.errors import Terms
+from torchinv.training.comparison import Contest
 from torchinv.training.scoring import Scorecard
 
 

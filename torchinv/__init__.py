@@ -4,7 +4,9 @@ The inverse filters follow Himali Singh, *Inverse Stochastic Filtering for Inver
 Counter-Adversarial Systems*, PhD thesis, IIT Delhi, 2025. Docstrings call it "the thesis".
 """
 
-from torchinv import learned, metrics, resampling, systems
+from typing import TYPE_CHECKING, Any
+
+from torchinv import learned, metrics, resampling, systems, training
 from torchinv.core.correntropy import Correntropy, MixtureCorrentropy
 from torchinv.core.errors import (
     AccuracyWarning,
@@ -51,9 +53,13 @@ from torchinv.moved import keep_old_names
 from torchinv.rkhs.dictionaries import ALD, SlidingWindow
 from torchinv.rkhs.forward import RKHSEKF, RKHSUKF, RKHSEnKF
 from torchinv.rkhs.inverse import InverseRKHSEKF, InverseRKHSEnKF, InverseRKHSUKF
-from torchinv.training.checkpoint import load
+from torchinv.training.building import publish
+from torchinv.training.checkpoint import load, save
 
-keep_old_names()
+if TYPE_CHECKING:
+    from torchinv.training import evaluate, predict, train
+
+__version__ = "0.1.0"
 
 __all__ = [
     "ALD",
@@ -126,13 +132,32 @@ __all__ = [
     "Uniform",
     "UnknownInputEKF",
     "UnknownInputKF",
+    "evaluate",
     "learnable",
     "learned",
     "learned_values",
     "load",
     "metrics",
+    "predict",
     "read_logs",
     "resampling",
+    "save",
     "simulate",
     "systems",
+    "train",
+    "training",
 ]
+
+keep_old_names()
+publish(__name__, globals())
+
+
+def __getattr__(name: str) -> Any:
+    """`train` and its like are imported on first use, since Lightning is slow to load."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(training, name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,4 +1,4 @@
-# Arguments of lightning.Trainer. Add any other with +trainer.NAME=VALUE.
+# Arguments of lightning.Trainer. Set any other in the same way, as in trainer.precision=64.
 max_epochs: 5
 max_steps: -1
 max_time: null

@@ -24,8 +24,8 @@ import torch
 from torch import Generator, Tensor
 
 from torchinv import InputError
-from torchinv.cli.comparison import Contest
 from torchinv.metrics.errors import Terms
+from torchinv.training.comparison import Contest
 from torchinv.training.scoring import Scorecard
 
 VERDICTS = HELD, NOT_HELD, TOO_CLOSE, UNINFORMATIVE = "held", "not held", "too close to call", "uninformative"

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from reproduction.claims import VERDICTS, Finding
-from torchinv.cli.comparison import GUESS, Contest
-from torchinv.cli.results import with_error
+from torchinv.training.comparison import GUESS, Contest
+from torchinv.training.results import with_error
 from torchinv.training.scoring import Scorecard
 
 INTRODUCTION = """\

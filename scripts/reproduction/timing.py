@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
-from torchinv.cli.comparison import Contest
 from torchinv.training.building import build_filter
+from torchinv.training.comparison import Contest
 from torchinv.training.scoring import run_filter
 
 # A quick filter is run again until it has had this many seconds, or this many tries.

@@ -5,8 +5,8 @@ import torch
 
 import torchinv as ti
 from helpers import cli, cli_error
-from torchinv.cli.comparison import Contest
-from torchinv.cli.results import print_tables
+from torchinv.training.comparison import Contest
+from torchinv.training.results import tables
 from torchinv.training.scoring import Scorecard, Scorer
 
 SMALL = ("system=linear3", "data.test_runs=40", "data.steps=10")
@@ -49,7 +49,7 @@ def test_diverged_runs_are_counted_and_left_out():
     x = torch.zeros(3, 2, 1)
     mean = torch.tensor([[1.0, 1.0], [100.0, torch.nan], [1.0, 1.0]])[..., None]
     estimate = ti.Estimate(mean, torch.ones(3, 2, 1, 1), torch.tensor([-2.0, torch.nan, -2.0]))
-    scorer = Scorer(ti.systems.Growth().space, {"components": None, "groups": {}})
+    scorer = Scorer(ti.systems.Growth().space)
     scores = scorer.inverse(estimate, ti.Trajectories(x=x, a=x, xhat=x)).scores
     assert (scores["diverged"], scores["rmse"], scores["anees"]) == (1, 1.0, pytest.approx(1.0))
     assert scores["action_log_likelihood"] == -1
@@ -92,9 +92,9 @@ def contest_with_bound(bound):
 
 
 def test_a_table_says_why_a_filter_can_beat_the_bound(capsys):
-    print_tables({"ekf": contest_with_bound(1.0)})
+    print(tables({"ekf": contest_with_bound(1.0)}))
     assert "Below the bound: good. A filter can beat it, because" in capsys.readouterr().out
-    print_tables({"ekf": contest_with_bound(0.4)})
+    print(tables({"ekf": contest_with_bound(0.4)}))
     assert "Below the bound" not in capsys.readouterr().out
 
 

@@ -6,7 +6,7 @@ import torch
 from helpers import QUICK, cli
 
 BASE = ("train", *QUICK, "baselines=[]", "inverse=gru", "trainer.max_epochs=1", "data.batches_per_epoch=10")
-INSTANT = "+trainer.max_time={microseconds:1}"
+INSTANT = "trainer.max_time={microseconds:1}"
 
 
 def step(path):
@@ -21,7 +21,7 @@ def step(path):
         ("+trainer.val_check_interval=16 trainer.max_epochs=2", 20),
         ("+trainer.check_val_every_n_epoch=2 trainer.max_epochs=3", 30),
         ("+trainer.check_val_every_n_epoch=2 trainer.max_steps=4", 4),
-        (f"+trainer.check_val_every_n_epoch=2 +{INSTANT}", 1),
+        (f"+trainer.check_val_every_n_epoch=2 {INSTANT}", 1),
         ("+trainer.val_check_interval=6 trainer.max_steps=10", 10),
         ("+trainer.limit_val_batches=0", 10),
         ("+trainer.limit_val_batches=0 trainer.max_steps=4", 4),
@@ -43,7 +43,7 @@ def test_pretraining_takes_all_its_steps(tmp_path, option):
 
 
 def test_each_resumed_command_gets_its_time_anew(tmp_path, capsys):
-    cli(*BASE, f"+{INSTANT}", "trainer.max_steps=2", f"output_dir={tmp_path}")
+    cli(*BASE, INSTANT, "trainer.max_steps=2", f"output_dir={tmp_path}")
     assert "max_time was up at step 1" in capsys.readouterr().out
     cli("train", "resume=true", f"output_dir={tmp_path}")
     assert step(tmp_path / "last.ckpt") == 2

@@ -17,7 +17,7 @@ from torchinv.cli.sources import simulated, split_plan
 # Each rank imports this in place of the GRU, and so leaves a record of what it saw.
 SPY = """
 import os, torch, torchinv as ti
-from torchinv.training.task import FilterTask
+from torchinv.training import FilterTask
 
 record = {"x": [], "loss": []}
 step = FilterTask.training_step

@@ -9,8 +9,8 @@ import torch
 
 import torchinv as ti
 from helpers import assert_close, cli, cli_error, seeded
-from torchinv.cli import predict
 from torchinv.data import delimited
+from torchinv.training import prediction
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has only this row")
 VAN_DER_POL = ("system=van_der_pol_continuous", "dtype=float64")
@@ -41,7 +41,7 @@ def predicted(source, *overrides):
 def test_pieces_give_the_estimates_of_the_whole(log, monkeypatch, sizes):
     monkeypatch.setattr(delimited, "BLOCK_CELLS", 1)
     for name, size in sizes.items():
-        monkeypatch.setattr(predict, name, size)
+        monkeypatch.setattr(prediction, name, size)
     written, source = predicted(log, *VAN_DER_POL, "inverse=iekf"), pd.read_csv(log)
     assert written[["run", "t"]].equals(source[["run", "t"]])
     data = ti.read_logs(log, first_dt=0.1)
@@ -58,7 +58,7 @@ def test_a_particle_filter_does_not_depend_on_the_format_or_the_interleaving(log
 
 
 def test_a_checkpoint_predicts_what_its_module_does(trained, log, monkeypatch):
-    monkeypatch.setattr(predict, "MAX_STEPS", 4)
+    monkeypatch.setattr(prediction, "MAX_STEPS", 4)
     pd.read_csv(log).query("run == 'r0'")[["x0", "a0"]].to_csv(log, index=False)
     data = ti.read_logs(log).to(torch.float32)
     expected = ti.load(trained / "best.ckpt")(data.x, data.a, generator=seeded())
@@ -105,7 +105,7 @@ def test_a_filter_with_a_forward_of_its_own_gets_whole_runs(log, monkeypatch):
         return replace(out, mean=out.mean + 1)
 
     monkeypatch.setattr(ti.InverseEKF, "forward", forward)
-    monkeypatch.setattr(predict, "MAX_STEPS", 4)
+    monkeypatch.setattr(prediction, "MAX_STEPS", 4)
     assert predicted(log, *VAN_DER_POL, "inverse=iekf").mean0.to_numpy() == pytest.approx(plain.mean0 + 1)
 
 

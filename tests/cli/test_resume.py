@@ -14,7 +14,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import torchinv as ti
 from helpers import QUICK, cli, cli_error
-from torchinv.training import fitting
+from torchinv.training import callbacks
 from torchinv.training.task import FilterTask
 
 BASE = (*QUICK, "baselines=[]", "inverse.particles=8", "trainer.max_epochs=3", "data.symmetries=[{x0:-x0}]")
@@ -52,7 +52,7 @@ def outcome(folder):
 @pytest.mark.parametrize(
     ("overrides", "crashes"),
     [
-        ((), [(FilterTask, "training_step", 1), (fitting, "atomic", 2), (FilterTask, "training_step", 4)]),
+        ((), [(FilterTask, "training_step", 1), (callbacks, "atomic", 2), (FilterTask, "training_step", 4)]),
         (STAGES, [(FilterTask, "training_step", call) for call in (2, 4, 3)]),
         (MID_EPOCH, [(FilterTask, "training_step", 4), (FilterTask, "validation_step", 2)]),
     ],

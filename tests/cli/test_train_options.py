@@ -56,7 +56,9 @@ def test_the_checkpoint_gives_the_scores_of_the_training(tmp_path, overrides):
 
 def test_the_second_stage_starts_from_the_first_and_cannot_lose_to_it(tmp_path, monkeypatch):
     step = FilterTask.training_step
-    monkeypatch.setattr(FilterTask, "training_step", lambda task, batch: step(task, batch) * (-1 if task.scorer else 1))
+    monkeypatch.setattr(
+        FilterTask, "training_step", lambda task, batch: step(task, batch) * (-1 if task.scores_validation else 1)
+    )
     train(tmp_path, *BRIEF, "data.batches_per_epoch=6", "trainer.max_epochs=1", "loss=mse")
     first, best, last = (
         ti.load(tmp_path / name).proposal.state_dict() for name in ("pretrain/best.ckpt", "best.ckpt", "last.ckpt")
@@ -82,7 +84,9 @@ def test_a_forward_filter_trains_on_logs_of_y_alone(tmp_path):
     assert "rmse" in train(tmp_path / "all", *overrides, f"data.path={tmp_path / 'all.csv'}")
     assert isinstance(ti.load(tmp_path / "y" / "best.ckpt"), ti.KF)
     checkpoint = f"checkpoint={tmp_path / 'y' / 'best.ckpt'}"
-    assert "forward filter KF" in cli_error("evaluate", checkpoint, f"output_dir={tmp_path / 'out'}")
+    cli("evaluate", checkpoint, f"output_dir={tmp_path / 'out'}")
+    again, trained = (json.loads((tmp_path / name / "metrics.json").read_text()) for name in ("out", "y"))
+    assert again["action_log_likelihood"] == trained["action_log_likelihood"]
 
 
 def test_a_number_that_the_loss_ignores_is_pointed_out(tmp_path, capsys):

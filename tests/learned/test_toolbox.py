@@ -62,7 +62,7 @@ def check_every_loss(inverse, proposal, observation, data):
                 loss.require_suitable(inverse)
             continue
         loss.require_suitable(inverse)
-        value = loss(estimate, data, inverse.space, torch.ones(STATES), inverse)["loss"]
+        value = loss(inverse, estimate, data, torch.ones(STATES))["loss"]
         gradients = torch.autograd.grad(value, list(parameters.values()), retain_graph=True, materialize_grads=True)
         assert value.isfinite()
         assert [key for key, g in zip(parameters, gradients, strict=True) if not 0 < g.norm() < torch.inf] == [], name

@@ -21,7 +21,7 @@ def scores_of_an_exact_filter(rng, runs, root, ragged):
     lengths = rng.integers(STEPS // 2, STEPS + 1, runs) if ragged else None
     if ragged:
         truth[:, 1:][torch.tensor(rng.random((runs, STEPS - 1)) < 0.3)] = torch.nan
-    scorer = Scorer(Space(len(root)), {"components": None, "groups": {}})
+    scorer = Scorer(Space(len(root)))
     return scorer.against(torch.zeros_like(truth), cov, truth, lengths).scores
 
 
@@ -60,7 +60,7 @@ def test_with_many_runs_the_nci_is_the_textbook_formula():
 def test_one_longer_run_hardly_moves_the_nci():
     system = random_walk(process_noise=1e-4, prior=ti.Gaussian([0.0], 100.0))
     data = ti.simulate(system, ti.KF(system), 200, 41, seed=0)
-    out, scorer = ti.KF(system)(data.y), Scorer(system.space, {"components": None, "groups": {}})
+    out, scorer = ti.KF(system)(data.y), Scorer(system.space)
     even, ragged = (scorer.against(out.mean, out.cov, data.x, [first] + [40] * 199).scores for first in (40, 41))
     assert ragged["nci"] == pytest.approx(even["nci"], abs=0.01)  # one term in 8,000
     assert float(ti.metrics.nci(out.mean, out.cov, data.x, lengths=[41] + [40] * 199)) == pytest.approx(ragged["nci"])
@@ -68,6 +68,6 @@ def test_one_longer_run_hardly_moves_the_nci():
 
 @pytest.mark.parametrize("runs", [1, 3, 10])
 def test_few_runs_still_show_overconfidence(runs):
-    truth, scorer = torch.randn(runs, 2000, 3), Scorer(Space(3), {"components": None, "groups": {}})
+    truth, scorer = torch.randn(runs, 2000, 3), Scorer(Space(3))
     scores = scorer.against(0 * truth, torch.eye(3).expand(runs, 2000, 3, 3) / 10, truth, None).scores
     assert scores["nci"] == pytest.approx(10, abs=0.4)  # A term's standard deviation is 4.2 dB.

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchinv.cli.comparison import Contest
 from torchinv.data.writing import atomic
+from torchinv.training.comparison import Contest
 from torchinv.training.scoring import Scorecard
 
 # Filters often agree to the width of a line, so each gets a dash pattern as well as a colour.

@@ -3,57 +3,92 @@
 import warnings
 from dataclasses import replace
 
-from torchinv.cli.comparison import Contest, contest, forward_bound, inverse_bound, label
-from torchinv.cli.error_figure import write_error_figure
+from torchinv.cli.filters import chosen_filter, for_log
 from torchinv.cli.lineup import lineup
-from torchinv.cli.outputs import output_folder, write_config
-from torchinv.cli.results import print_tables, write_metrics
-from torchinv.cli.settings import Settings, inverse_filter
-from torchinv.cli.sources import build_attacker, read_for, require_fit, required_system, split_plan
+from torchinv.cli.settings import TYPED_KEY, Settings
+from torchinv.cli.sources import build_attacker, required_system, split_plan
 from torchinv.core.errors import DivergenceError, InputError
-from torchinv.core.filter import InverseFilter
-from torchinv.data.splits import Log, Record, trained_on
-from torchinv.model.simulation import simulate_attackers
-from torchinv.training.checkpoint import read_checkpoint
+from torchinv.core.filter import Filter, InverseFilter
+from torchinv.data.splits import Log, Record, seen
+from torchinv.training.checkpoint import origin_of, remember
+from torchinv.training.comparison import label
+from torchinv.training.evaluation import evaluate, evaluate_against
+from torchinv.training.matching import read_for
 from torchinv.training.migration import redrawn_record
+from torchinv.training.outputs import require_free_folder, write_config, write_metrics
+from torchinv.training.results import Result
 from torchinv.training.scoring import Scorer
 
 
 def run(settings: Settings) -> None:
-    folder = output_folder(settings)
-    contests, settings = compare(settings)
-    write_config(folder, settings.config)
-    write_metrics(folder, contests)
-    print_tables(contests)
-    labelled = any(result.guess for result in contests.values())
-    if labelled:
-        write_error_figure(folder / "errors.png", contests)
+    folder = require_free_folder(settings.path("output_dir"), settings["overwrite"] is True)
+    result, settings = compare(settings)
+    write_config(folder, settings.config | {TYPED_KEY: settings.typed})
+    write_metrics(folder, result.scores)
+    print(result)
+    cards = [(card, len(contest.data)) for contest in result.contests.values() for card in contest.defenders.values()]
+    if labelled := any(card.terms for card, _ in cards) or any(one.guess for one in result.contests.values()):
+        from torchinv.cli.error_figure import write_error_figure  # imports matplotlib
+
+        write_error_figure(folder / "errors.png", result.contests)
     print(f"Saved metrics.json{' and errors.png' if labelled else ''} in {folder}")
-    if all(card.scores["diverged"] == len(c.data) for c in contests.values() for card in c.defenders.values()):
+    if all(card.scores["diverged"] == runs for card, runs in cards):
         raise DivergenceError("Every filter diverged in every run.")
 
 
-def compare(settings: Settings) -> tuple[dict[str, Contest], Settings]:
-    """A contest per attacker, and the settings once a checkpoint has had its say."""
-    defenders, settings = _defenders(settings)
-    first = next(iter(defenders.values()))
+def compare(settings: Settings) -> tuple[Result, Settings]:
+    """The scores, and the settings once a checkpoint has had its say."""
+    filters, settings = _filters(for_log(settings, "data.path"))
+    first = next(iter(filters.values()))
     if settings.flag("compile"):
-        for inverse in defenders.values():
-            inverse.compile()
-    scorer = Scorer(first.space, settings["data"])
+        for module in filters.values():
+            module.compile()
     if settings["data"]["path"] is None:
-        return _simulated(settings, defenders, scorer), settings
-    counts = set() if isinstance(settings["data"]["test_runs"], list) else {"data.test_runs"}
-    if unused := {"attackers", "forward", "data.steps", *counts}.intersection(settings.typed):
-        raise InputError(f"{min(unused)} is for simulated runs, and cannot be combined with logs.")
-    return {"logged": contest(defenders, _logged(settings, first).data, scorer, settings.seed)}, settings
+        return _simulated(settings, filters, Scorer(first.space, **settings.scoring, simulated=True)), settings
+    unused = {"data.steps"} | (set() if isinstance(settings["data"]["test_runs"], list) else {"data.test_runs"})
+    if given := unused.intersection(settings.typed):
+        raise InputError(f"{min(given)} is for simulated runs, and cannot be combined with logs.")
+    if isinstance(first, InverseFilter) and (given := {"attackers", "forward"}.intersection(settings.typed)):
+        raise InputError(f"{min(given)} cannot be combined with logs. To score a forward filter, add inverse=none.")
+    return evaluate(filters, _logged(settings, first), **settings.scoring, seed=settings.seed), settings
 
 
-def _logged(settings: Settings, inverse: InverseFilter) -> Log:
-    """The runs to score: those that are chosen, or else the test runs of the training, or all of another log."""
-    log = read_for(inverse, settings)
-    record = _record(settings, inverse, log)
-    is_inherited = settings["checkpoint"] is not None and "data.test_runs" not in settings.typed
+def _filters(settings: Settings) -> tuple[dict[str, Filter], Settings]:
+    """A checkpoint's filter comes first. With inverse=none, the attackers are what is scored."""
+    key, group = ("defenders", "inverse") if settings["inverse"] or settings["defenders"] else ("attackers", "forward")
+    specs, filters = lineup(settings, key, group), {}
+    if settings["checkpoint"] is not None or not specs:
+        module, settings = chosen_filter(settings)
+        filters[label(module)] = module
+    for name, spec in specs.items():
+        changes = {"inverse": {}, group: spec, "checkpoint": None}
+        filters[name] = chosen_filter(replace(settings, config=settings.config | changes))[0]
+    return filters, settings
+
+
+def _simulated(settings: Settings, filters: dict[str, Filter], scorer: Scorer) -> Result:
+    system, first = required_system(settings), next(iter(filters.values()))
+    if settings["checkpoint"] and not origin_of(first).config and not {"system", "experiment"} & {*settings.typed}:
+        warnings.warn(
+            f"The checkpoint was made in Python, and names no data. It is scored on {type(system).__name__}, the "
+            "default system. Choose with data.path=, or with system= and forward=.",
+            stacklevel=1,
+        )
+    specs = lineup(settings, "attackers", "forward") if isinstance(first, InverseFilter) else {}
+    attackers = {name: build_attacker(settings, system, spec) for name, spec in specs.items()}
+    if not attackers:
+        attacker = build_attacker(settings, system)
+        attackers = {label(attacker): attacker}
+    plan, bounds = split_plan(settings, "test"), bool(settings["bounds"]) and isinstance(first, InverseFilter)
+    return evaluate_against(attackers, filters, system, plan, scorer, settings.seed, bounds)
+
+
+def _logged(settings: Settings, module: Filter) -> Log:
+    """The runs to score: those that are chosen, or else the test runs of the training, or all of a named log."""
+    log = read_for(module, settings.path("data.path"), settings.columns, settings.dialect)
+    record = origin_of(module).split or _unrecorded_split(settings, module, log)
+    remember(module, split=record)
+    is_inherited = origin_of(module).config and "data.test_runs" not in settings.typed
     if isinstance(chosen := settings["data"]["test_runs"], list) and not is_inherited:
         log = log.rows(log.whole(log.numbered(chosen)))
     elif record and "data.path" not in settings.typed and not settings.flag("held_out"):
@@ -61,58 +96,25 @@ def _logged(settings: Settings, inverse: InverseFilter) -> Log:
             warnings.warn(f"{min(fractions)} has no effect: the training fixed its test runs.", stacklevel=1)
         log = log.rows(log.find(record["test"], "test split"))
     if settings.flag("held_out"):
-        if not (unseen := log.unseen(record["train"] + record["val"]) if record else None):
-            raise InputError("held_out=true leaves no run that a recorded training is known not to have seen.")
+        if not record:
+            raise InputError("held_out=true needs a checkpoint that knows which runs of a log it was trained on.")
+        if not (unseen := log.unseen(seen(record))):
+            raise InputError("held_out=true leaves no run: the filter was trained or validated on rows of each.")
         log = log.rows(log.whole(unseen))
-    if record:
-        trained_on(log, record)
     return log
 
 
-def _record(settings: Settings, inverse: InverseFilter, log: Log) -> Record | None:
-    checkpoint = None if settings["checkpoint"] is None else read_checkpoint(settings.path("checkpoint"))
-    if checkpoint is None or checkpoint.split or not checkpoint.config["data"]["path"]:
-        return checkpoint and checkpoint.split
+def _unrecorded_split(settings: Settings, module: Filter, log: Log) -> Record | None:
+    """That of a checkpoint before format 3, if it was trained on a log."""
+    config = origin_of(module).config
+    if not config or not config["data"]["path"]:
+        return None
     if "data.path" not in settings.typed:
-        return redrawn_record(log, checkpoint.config, checkpoint.weights)
+        return redrawn_record(log, config, module.state_dict())
+    own = replace(settings, config=settings.config | {"data": settings["data"] | config["data"]})
     try:
-        own = replace(settings, config=settings.config | {"data": settings["data"] | checkpoint.config["data"]})
-        return redrawn_record(read_for(inverse, own), checkpoint.config, checkpoint.weights)
+        log = read_for(module, own.path("data.path"), own.columns, own.dialect)
+        return redrawn_record(log, config, module.state_dict())
     except InputError as error:
         warnings.warn(f"Some of these runs may have been trained on, which cannot be checked. {error}", stacklevel=1)
         return None
-
-
-def _defenders(settings: Settings) -> tuple[dict[str, InverseFilter], Settings]:
-    specs, defenders = lineup(settings, "defenders", "inverse"), {}
-    if settings["checkpoint"] is not None or not specs:
-        inverse, settings = inverse_filter(settings)
-        defenders[label(inverse)] = inverse
-    for name, spec in specs.items():
-        defenders[name] = inverse_filter(
-            replace(settings, config=settings.config | {"inverse": spec, "checkpoint": None})
-        )[0]
-    return defenders, settings
-
-
-def _simulated(settings: Settings, defenders: dict[str, InverseFilter], scorer: Scorer) -> dict[str, Contest]:
-    system = required_system(settings)
-    for name, inverse in defenders.items():
-        require_fit(system, (inverse.space.dim, inverse.action_dim, inverse.input_dim), name)
-    attackers = {
-        name: build_attacker(settings, system, spec) for name, spec in lineup(settings, "attackers", "forward").items()
-    }
-    if not attackers:
-        attacker = build_attacker(settings, system)
-        attackers = {label(attacker): attacker}
-    tracks = simulate_attackers(system, list(attackers.values()), *split_plan(settings, "test"), keep_cov=True)
-    shared = forward_bound(next(iter(attackers.values())), tracks[0][0], scorer) if settings["bounds"] else {}
-    contests = {}
-    for name, attacker in attackers.items():
-        data, cov = tracks.pop(0)
-        assert data.xhat is not None
-        forward = scorer.against(data.xhat, cov, data.x, None)
-        bounds = shared | (inverse_bound(attacker, data, scorer) if settings["bounds"] else {})
-        result = contest(defenders, data, scorer, settings.seed)
-        contests[name] = replace(result, attacker=attacker, forward=forward, bounds=bounds)
-    return contests

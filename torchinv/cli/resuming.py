@@ -4,40 +4,27 @@ from collections.abc import Iterator, Mapping
 from copy import deepcopy
 from dataclasses import replace
 from itertools import chain
-from pathlib import Path
 from typing import Any
 
 from yaml import safe_load
 
-from torchinv.cli.launch import CONFIGS
-from torchinv.cli.settings import Settings, filled
+from torchinv.cli.settings import CONFIGS, Settings, filled
 from torchinv.core.errors import InputError
 from torchinv.training.building import locate, targets
-from torchinv.training.checkpoint import Checkpoint, read_checkpoint
-from torchinv.training.stages import PRETRAIN_FOLDER
 
 # They do not change what is being learned.
 FREE_SECTIONS = {"output_dir", "overwrite", "resume", "trust", "trainer", "threads", "recompute", "baselines"}
+FREE_SECTIONS |= {"callbacks", "logger"}
 
 
 def _is_free(key: str) -> bool:
     return key.partition(".")[0] in FREE_SECTIONS or key == "data.chunk_runs"
 
 
-def earlier_checkpoint(settings: Settings) -> Checkpoint | None:
-    """That of the run to resume. None if there is none, or if it has saved nothing yet."""
-    if not settings.flag("resume"):
-        return None
-    folder = settings.path("output_dir")
-    saved = [stage / name for stage in (folder, folder / PRETRAIN_FOLDER) for name in ("last.ckpt", "best.ckpt")]
-    found = next(filter(Path.exists, saved), None)
-    if found == saved[1] and (folder / "metrics.json").exists():
-        raise InputError(f"Cannot resume: {folder} has a finished training, but no last.ckpt.")
-    return None if found is None else read_checkpoint(found)
-
-
 def adopted(settings: Settings, earlier: dict[str, Any]) -> Settings:
     """A command that says no more than which run to resume gets that run's settings."""
+    if not earlier:
+        raise InputError("This training was started in Python. Resume it there, with ti.train(..., resume=True).")
     if not all(map(_is_free, settings.typed)):
         chooses_gain = any(key.endswith("sampled_gain") for key in settings.typed)
         return replace(settings, config=_with_gains(settings.config, earlier, chooses_gain))
@@ -49,11 +36,28 @@ def adopted(settings: Settings, earlier: dict[str, Any]) -> Settings:
             config[key] |= {name: value for name, value in settings[key].items() if plain.get(name, ...) != value}
         elif not option:
             config[section] = settings[section]
-        elif option in settings[section]:
+        elif option.partition(".")[0] in settings[section]:
+            option = option.partition(".")[0]
             config[section][option] = settings[section][option]
-    for name in set(targets(config)) - set(targets(settings.config)):
+    for name in set(targets(_without_shipped(config))) - set(targets(settings.config)):
         locate(name, settings.flag("trust"))
     return replace(settings, config=config)
+
+
+def _without_shipped(config: dict[str, Any]) -> dict[str, Any]:
+    """The callbacks and loggers that we ship need no trust, as long as they write where our files say."""
+
+    def texts(spec: Any) -> Any:
+        is_mapping = isinstance(spec, dict) and not any(isinstance(value, dict | list) for value in spec.values())
+        return is_mapping and {k: v for k, v in spec.items() if isinstance(v, str) and k not in ("monitor", "mode")}
+
+    rest = dict(config)
+    for group in ("callbacks", "logger"):
+        files = (safe_load(file.read_text()) for file in (CONFIGS / group).glob("*.yaml"))
+        shipped = [texts(spec) for file in files for spec in file.values()]
+        if isinstance(config[group], dict):
+            rest[group] = [spec for spec in config[group].values() if texts(spec) not in shipped]
+    return rest
 
 
 def _with_gains(now: Any, before: Any, is_chosen: bool) -> Any:

@@ -21,7 +21,7 @@ NAMES = ("train", "val", "test")
 Choice = float | Sequence[str | int] | None
 """A share of the runs, or their ids. None, for training, is all that are left."""
 Record = dict[str, list[Fingerprint]]
-"""What each split held."""
+"""What each split held. Under "earlier", what the filter had seen before this training."""
 
 
 class Splits(NamedTuple):
@@ -29,11 +29,17 @@ class Splits(NamedTuple):
     val: Trajectories
     test: Trajectories
     record: Record | None = None  # None for a simulation, whose seed says it all
+    source: str = "logged"  # or the simulated attacker's name
 
     @property
     def whole_runs(self) -> bool:
         """False if runs were cut in time."""
-        return not any(one.start for prints in (self.record or {}).values() for one in prints)
+        return not self.record or not any(one.start for name in NAMES for one in self.record[name])
+
+    @property
+    def test_log(self) -> "Log":
+        run_ids = [one.run_id for one in self.record["test"]] if self.record else map(str, range(len(self.test)))
+        return Log(self.test, list(run_ids))
 
 
 @dataclass(frozen=True)
@@ -72,6 +78,9 @@ class Log:
         if new := self.unseen(one for prints in record.values() for one in prints):
             warnings.warn(f"The training keeps its split, and so leaves out {self.listed(new)}.", stacklevel=2)
         return self._splits(places, record)
+
+    def recorded(self) -> list[Fingerprint]:
+        return list(map(self.fingerprints.take, self.whole(range(len(self.data)))))
 
     def find(self, prints: Sequence[Fingerprint], what: str, required: bool = False) -> list[Place]:
         found = self.fingerprints.find(prints)
@@ -158,18 +167,31 @@ def _listed(run_ids: Sequence[str]) -> str:
     return f"run {shown}" if len(run_ids) == 1 else f"{len(run_ids)} runs ({shown})"
 
 
+def seen(record: Record) -> list[Fingerprint]:
+    """Validation counts, since it picks the checkpoint."""
+    return record["train"] + record["val"] + record.get("earlier", [])
+
+
+def after(earlier: Record | None, record: Record | None) -> Record | None:
+    """The record of a filter that is trained again."""
+    if not earlier or not record:
+        return record or earlier
+    known = {json.dumps(one) for one in seen(record)}
+    before = record.get("earlier", []) + [one for one in seen(earlier) if json.dumps(one) not in known]
+    return record | ({"earlier": before} if before else {})
+
+
 def trained_on(log: Log, record: Record) -> list[int]:
-    """The runs of `log` that the training saw, with a warning. Validation counts, since it picks the checkpoint."""
-    unseen = set(log.unseen(record["train"] + record["val"]))
-    seen = [run for run in range(len(log.data)) if run not in unseen]
-    if seen:
+    """The runs of `log` that the training saw, with a warning."""
+    unseen = set(log.unseen(seen(record)))
+    if runs := [run for run in range(len(log.data)) if run not in unseen]:
         warnings.warn(
-            f"These scores are not held out: the filter was trained or validated on rows of {log.listed(seen)}, "
+            f"These scores are not held out: the filter was trained or validated on rows of {log.listed(runs)}, "
             f"of the {len(log.data)} that are scored.",
             stacklevel=2,
         )
     # Numbers are reused from log to log, but a name is likely to mean the same run.
-    names = {one.run_id for one in record["train"] + record["val"] if not one.run_id.isdecimal() and not one.start}
+    names = {one.run_id for one in seen(record) if not one.run_id.isdecimal() and not one.start}
     held_out = {one.run_id for one in record["test"]}
     if namesakes := [run for run in sorted(unseen) if log.run_ids[run] in names - held_out]:
         warnings.warn(
@@ -177,7 +199,7 @@ def trained_on(log: Log, record: Record) -> list[int]:
             "these scores are not held out.",
             stacklevel=2,
         )
-    return seen
+    return runs
 
 
 def write_record(path: Path, record: Record) -> None:

@@ -48,13 +48,13 @@ class Spool:
 
     def __init__(self, reader: LogReader, in_order: IO[bytes], by_run: IO[bytes]) -> None:
         self.widths, self._in_order, self._blocks = reader.widths, in_order, 0
-        self.gaps, self.has_actions = np.empty(0), False  # the first positive gaps, which stand for all
+        self.gaps, self.has_observations = np.empty(0), False  # the first positive gaps, which stand for all
         self.rows = 0  # copies included
-        actions = slice(self.widths["x"], self.widths["x"] + self.widths["a"])
+        observed = np.isin(np.repeat(list(self.widths), list(self.widths.values())), ["a", "y"])
         for rows in reader.blocks():
             pickle.dump(rows, in_order)
             self._blocks, self.rows = self._blocks + 1, self.rows + len(rows.runs)
-            self.has_actions |= not np.isnan(rows.values[:, actions]).all()
+            self.has_observations |= not np.isnan(rows.values[:, observed]).all()
             if reader.time and len(self.gaps) < KEPT_GAPS:
                 self.gaps = np.concatenate([self.gaps, rows.values[rows.values[:, -1] > 0, -1]])
         self.lengths = np.array(reader.lengths)

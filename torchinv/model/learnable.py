@@ -63,7 +63,7 @@ def learnable(model: Model, names: Marks) -> Model:
             own copy, for an attacker whose model differs from the truth. Without the prefix, the two are tied.
     """
     starts = _flattened(names)
-    holder = next((module for module in model.modules() if "assumed" in dict(module.named_children())), None)
+    holder = assuming_part(model)
     own = {name.removeprefix(ASSUMED) for name in starts if name.startswith(ASSUMED)}
     if own and holder is None:
         raise InputError(f"{ASSUMED}{min(own)} needs a filter that assumes another. Give it one with assumed=.")
@@ -85,17 +85,26 @@ def learnable(model: Model, names: Marks) -> Model:
     if len(set(marked)) < len(marked):
         raise InputError(f"Some of {sorted(starts)} are one and the same number. Name it once.")
     for name, departure in departures.items():
-        change = nn.Parameter(torch.zeros_like(departure.start))
-        for owner, attribute in places[name]:
-            if parametrize.is_parametrized(owner):
-                # A copy shares the class that torch generated, and would add this property to the original too.
-                owner.__class__ = type(type(owner).__name__, type(owner).__bases__, dict(vars(type(owner))))
-            owner.release(attribute)
-            owner.register_parameter(attribute, change)
-            parametrize.register_parametrization(owner, attribute, departure)
+        attach(departure, places[name])
     if holder is not None and assumed is not None:
         holder.assumed = assumed
     return model
+
+
+def assuming_part(model: nn.Module) -> nn.Module | None:
+    return next((module for module in model.modules() if "assumed" in dict(module.named_children())), None)
+
+
+def attach(departure: Departure, places: Iterable[Place]) -> None:
+    """Tie `places` to one new parameter."""
+    change = nn.Parameter(torch.zeros_like(departure.start))
+    for owner, attribute in places:
+        if parametrize.is_parametrized(owner):
+            # A copy shares the class that torch generated, and would add this property to the original too.
+            owner.__class__ = type(type(owner).__name__, type(owner).__bases__, dict(vars(type(owner))))
+        owner.release(attribute)
+        owner.register_parameter(attribute, change)
+        parametrize.register_parametrization(owner, attribute, departure)
 
 
 def learned_values(model: nn.Module) -> dict[str, Tensor]:

@@ -35,17 +35,44 @@ LATER_KEYS = {
 }
 
 
-def build(spec: Any, offers: Mapping[str, Any] | None = None, *, trust: bool = True) -> Any:
+PUBLIC: dict[str, type[nn.Module]] = {}
+"""The classes that a checkpoint may name without being trusted."""
+
+
+def publish(package: str, names: Mapping[str, Any]) -> None:
+    """Add the module classes among a package's public `names`, and those of its public subpackages."""
+    for name in names["__all__"]:
+        if inspect.ismodule(value := names.get(name)):
+            publish(f"{package}.{name}", vars(value))
+        elif isinstance(value, type) and issubclass(value, nn.Module):
+            PUBLIC[f"{package}.{name}"] = value
+
+
+def build(
+    spec: Any, offers: Mapping[str, Any] | None = None, *, trust: bool = True, shared: dict[int, Any] | None = None
+) -> Any:
     """Call each `_target_` in `spec` with its sibling keys, innermost first.
 
     A target also gets those `offers` that its signature names and its mapping leaves out, which is how one
-    system reaches a filter and the filter that it assumes. `_partial_: true` defers the call.
+    system reaches a filter and the filter that it assumes. `_partial_: true` defers the call. What is built under
+    an `_id_` is used again wherever `_same_` has that number.
     """
+    shared = {} if shared is None else shared
     if isinstance(spec, list):
-        return [build(item, offers, trust=trust) for item in spec]
+        return [build(item, offers, trust=trust, shared=shared) for item in spec]
     if not isinstance(spec, dict):
         return spec
-    arguments = {key: build(value, offers, trust=trust) for key, value in spec.items()}
+    if "_same_" in spec:
+        return shared[spec["_same_"]]
+    arguments = {key: build(value, offers, trust=trust, shared=shared) for key, value in spec.items()}
+    number = arguments.pop("_id_", None)
+    shared[number] = _called(arguments, offers, trust)
+    return shared[number]
+
+
+def _called(arguments: dict[str, Any], offers: Mapping[str, Any] | None, trust: bool) -> Any:
+    if "_parameter_" in arguments:
+        return nn.Parameter(arguments["_parameter_"].clone(), arguments["requires_grad"])
     name, deferred = arguments.pop("_target_", None), arguments.pop("_partial_", False)
     if name is None:
         return arguments or None  # an empty mapping is how a config group says "none"
@@ -54,7 +81,7 @@ def build(spec: Any, offers: Mapping[str, Any] | None = None, *, trust: bool = T
     unwanted = [key for key, idle in LATER_KEYS.items() if key not in wanted and arguments.get(key) == idle]
     arguments = {key: value for key, value in arguments.items() if key not in unwanted}
     arguments = {key: value for key, value in (offers or {}).items() if key in wanted} | arguments
-    return partial(_deferred, target, arguments, name) if deferred else call(target, arguments, name)
+    return partial(target, **arguments) if deferred else call(target, arguments, name)
 
 
 def call(target: Callable[..., Any], arguments: Mapping[str, Any], name: str) -> Any:
@@ -65,33 +92,23 @@ def call(target: Callable[..., Any], arguments: Mapping[str, Any], name: str) ->
         raise InputError(f"Cannot build {name}: {error}.") from error
 
 
-def _deferred(target: Callable[..., Any], arguments: Mapping[str, Any], name: str, *leading: Any) -> Any:
-    return call(partial(target, *leading), arguments, name)
-
-
 def locate(name: Any, trust: bool) -> Callable[..., Any]:
     """The object called `name`. Without `trust`, only a public module class of torchinv, with no import."""
-    import torchinv
-
-    target: Any = torchinv
-    package, *path = str(name).split(".")
-    for part in path:
-        target = getattr(target, part) if inspect.ismodule(target) and part in target.__all__ else None
-    if not (package == "torchinv" and isinstance(target, type) and issubclass(target, nn.Module)):
-        if not trust:
-            raise InputError(
-                f"The checkpoint names {name!r}, which is not one of torchinv's model classes. Loading it runs "
-                "that code. If you trust the file, pass trust=true, or trust=True in Python."
-            )
-        try:
-            _allow_working_directory(package)
-            target = pkgutil.resolve_name(name)
-        except (ImportError, AttributeError, ValueError, TypeError) as error:
-            raise InputError(
-                f"Cannot find the _target_ {name!r}: {error}. Your own code must be in the working "
-                "directory or on PYTHONPATH."
-            ) from error
-    located: Callable[..., Any] = target
+    if str(name) in PUBLIC:
+        return PUBLIC[name]
+    if not trust:
+        raise InputError(
+            f"The checkpoint names {name!r}, which is not one of torchinv's model classes. Loading it runs "
+            "that code. If you trust the file, pass trust=true, or trust=True in Python."
+        )
+    try:
+        _allow_working_directory(str(name).partition(".")[0])
+        located: Callable[..., Any] = pkgutil.resolve_name(name)
+    except (ImportError, AttributeError, ValueError, TypeError) as error:
+        raise InputError(
+            f"Cannot find the _target_ {name!r}: {error}. Your own code must be in the working "
+            "directory or on PYTHONPATH."
+        ) from error
     return located
 
 
@@ -109,19 +126,20 @@ def targets(spec: Any) -> Iterator[Any]:
         yield from targets(part)
 
 
-def needs_system(spec: Mapping[str, Any], trust: bool = True) -> bool:
-    return "system" in inspect.signature(locate(spec.get("_target_"), trust)).parameters
-
-
-def mentions_system(spec: Any, trust: bool = True) -> str | None:
-    """The first target in `spec`, at any depth, that cannot be built without a system."""
+def system_user(spec: Any, trust: bool = True, is_outermost: bool = True) -> str | None:
+    """The target of `spec` if it takes a system, or else the first one within it that cannot do without."""
     if not isinstance(spec, dict):
         return None
-    if "_target_" in spec and "system" not in spec:
+    if "_target_" in spec:
         wanted = inspect.signature(locate(spec["_target_"], trust)).parameters.get("system")
-        if wanted and wanted.default is wanted.empty:
+        if wanted and (is_outermost or (wanted.default is wanted.empty and "system" not in spec)):
             return str(spec["_target_"])
-    return next(filter(None, (mentions_system(value, trust) for value in spec.values())), None)
+    return next(filter(None, (system_user(value, trust, False) for value in spec.values())), None)
+
+
+def is_learned(spec: Mapping[str, Any]) -> bool:
+    """Whether a filter's config describes one that takes the sizes of the data, and not a system."""
+    return bool(spec) and "system" not in inspect.signature(locate(spec.get("_target_"), trust=True)).parameters
 
 
 def as_dtype(name: str) -> torch.dtype:
@@ -144,8 +162,7 @@ def build_filter(config: Mapping[str, Any], *, trust: bool = True) -> Filter:
     """
     role, kind = ("inverse", InverseFilter) if config["inverse"] else ("forward", ForwardFilter)
     offers = {}
-    user = config[role]["_target_"] if needs_system(config[role], trust) else mentions_system(config[role], trust)
-    if user:
+    if user := system_user(config[role], trust):
         if not config["system"]:
             raise InputError(f"{user} needs a known model. Choose one with system=.")
         offers["system"] = build_system(config["system"], trust=trust)

@@ -1,45 +1,87 @@
-"""The checkpoint format: Lightning's, plus a record of how to rebuild the filter."""
+"""The checkpoint format: Lightning's, plus a record of how to rebuild the filter and of the runs that it has seen."""
 
 import json
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchinv.core.errors import InputError
 from torchinv.core.filter import Filter
 from torchinv.data.fingerprints import Fingerprint
 from torchinv.data.splits import Record
+from torchinv.data.writing import atomic
 from torchinv.training.building import build_filter
 from torchinv.training.migration import with_earlier_gain
+from torchinv.training.recipes import Recipe, cooked, recipe_of
 
 FORMAT = 3
 RECORD_KEY = "torchinv"
 WEIGHTS_PREFIX = "filter."
 
 
+class Origin(NamedTuple):
+    """Where a filter comes from. It stays with the filter through training, saving and loading."""
+
+    config: dict[str, Any] | None = None  # of the command that trained it, with the sizes of x, a and u
+    split: Record | None = None  # None after a command's simulation, and before format 3
+    builds: bool = False  # whether `config` is sure to build it as it is now
+
+
+def origin_of(module: nn.Module) -> Origin:
+    origin: Origin = vars(module).get("_torchinv_origin", Origin())
+    return origin
+
+
+def remember(module: nn.Module, **changes: Any) -> None:
+    vars(module)["_torchinv_origin"] = origin_of(module)._replace(**changes)
+
+
 class Checkpoint(NamedTuple):
-    config: dict[str, Any]  # the resolved config of the training run, plus the sizes of x, a and u
+    config: dict[str, Any]  # empty for a filter that was made in Python
+    recipe: Recipe | None  # None if the config builds the filter
+    obstacle: str | None  # why neither does
+    split: Record | None
     weights: dict[str, Tensor]
     step: int  # of the optimiser
-    split: Record | None  # None after a simulation, and before format 3
 
     def rebuild(self, trust: bool) -> Filter:
+        if self.obstacle:
+            raise InputError(
+                f"The checkpoint has weights, but cannot rebuild its filter: {self.obstacle}. Build the filter in "
+                "Python, and call FilterTask.load_from_checkpoint(path, filter=your_filter)."
+            )
         # Building draws initial weights, which must not disturb the caller's random stream.
         with torch.random.fork_rng(devices=[]):
-            module = build_filter(self.config, trust=trust)
+            try:
+                module = cooked(self.recipe) if self.recipe else build_filter(self.config, trust=trust)
+            except (KeyError, AttributeError) as error:
+                raise InputError(f"The checkpoint's description of its filter is damaged: {error!r}") from error
+        self.restore(module)
+        remember(module, config=self.config or None, split=self.split)
+        return module.eval()
+
+    def restore(self, module: Filter) -> None:
         try:
             module.load_state_dict(self.weights)
         except RuntimeError as error:
             raise InputError(f"The checkpoint's weights do not fit the filter: {error!s:.300}") from error
-        return module.eval()
 
 
-def record(config: Mapping[str, Any], split: Record | None) -> dict[str, Any]:
+def record(module: Filter) -> dict[str, Any]:
     """What a checkpoint holds beside Lightning's entries. Plain data only, so that `weights_only` reads it."""
-    return {RECORD_KEY: {"format": FORMAT, "config": dict(config), "split": json.dumps(split)}}
+    origin = origin_of(module)
+    entries = {"format": FORMAT, "config": origin.config or {}, "split": json.dumps(origin.split)}
+    try:
+        return entries if origin.builds else entries | {"recipe": recipe_of(module)}
+    except InputError as error:
+        return entries | {"obstacle": str(error).rstrip(".")}
+
+
+def split_in(content: dict[str, Any]) -> Record | None:
+    split = json.loads(content.get(RECORD_KEY, {}).get("split", "null"))
+    return None if split is None else {name: [Fingerprint(*one) for one in prints] for name, prints in split.items()}
 
 
 def read_checkpoint(path: Path) -> Checkpoint:
@@ -51,23 +93,41 @@ def read_checkpoint(path: Path) -> Checkpoint:
         except Exception as error:  # torch raises a different type for almost each kind of damage
             raise InputError(f"{path} is cut off, damaged or not a torchinv checkpoint.") from error
     try:
-        version = content[RECORD_KEY]["format"]
-        if version > FORMAT:
+        entries = content[RECORD_KEY]
+        if (version := entries["format"]) > FORMAT:
             raise InputError(f"{path} has format {version}, and this torchinv reads up to {FORMAT}. Upgrade it.")
         weights = {
             name.removeprefix(WEIGHTS_PREFIX): tensor
             for name, tensor in content["state_dict"].items()
             if name.startswith(WEIGHTS_PREFIX)
         }
-        config = dict(content[RECORD_KEY]["config"])
-        if not all(isinstance(config[key], dict) for key in ("system", "forward", "inverse", "data")):
+        config, recipe, obstacle = dict(entries["config"]), entries.get("recipe"), entries.get("obstacle")
+        needs_config = config or not (recipe or obstacle)
+        if needs_config and not all(isinstance(config[key], dict) for key in ("system", "forward", "inverse", "data")):
             raise TypeError(config)
-        split = json.loads(content[RECORD_KEY].get("split", "null"))
-        split = split and {name: [Fingerprint(*one) for one in prints] for name, prints in split.items()}
         config = config if version >= 3 else with_earlier_gain(config)
-        return Checkpoint(config, weights, int(content.get("global_step", 0)), split)
+        return Checkpoint(config, recipe, obstacle, split_in(content), weights, int(content.get("global_step", 0)))
     except (KeyError, IndexError, TypeError, AttributeError, json.JSONDecodeError) as error:
         raise InputError(f"{path} is not a torchinv checkpoint.") from error
+
+
+def save(filter: Filter, path: str | Path) -> None:
+    """Write a checkpoint for `load`, and for `torchinv predict` and `evaluate`. A file at `path` is replaced.
+
+    The filter must be made of torchinv's own classes, numbers and arrays. The file then holds no code.
+    """
+    if not isinstance(filter, Filter):
+        raise InputError(f"save takes a filter and then a path, got {type(filter).__name__} first.")
+    entries = record(filter)
+    if "obstacle" in entries:
+        raise InputError(
+            f"Cannot save this {type(filter).__name__}: {entries['obstacle']}. Save its weights with "
+            "torch.save(filter.state_dict(), path), and load them into a filter that you build again. For the "
+            "commands, name your code in a config and use torchinv train, as docs/own-system.md shows."
+        )
+    weights = {WEIGHTS_PREFIX + name: tensor.cpu() for name, tensor in filter.state_dict().items()}
+    with atomic(Path(path)) as temporary:
+        torch.save({"state_dict": weights, RECORD_KEY: entries}, temporary)
 
 
 def load(path: str | Path, *, trust: bool = False) -> Filter:

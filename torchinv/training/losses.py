@@ -1,5 +1,7 @@
 """Training objectives."""
 
+from collections.abc import Mapping
+
 import torch
 from torch import Generator, Tensor, nn
 
@@ -11,6 +13,8 @@ from torchinv.core.space import Space
 from torchinv.learned.proposals import DensityProposal
 from torchinv.learned.sampling import SamplingFilter
 from torchinv.model.trajectories import Trajectories
+from torchinv.training.building import call
+from torchinv.training.scoring import is_labelled
 
 # Added to the scaled covariance, so that collapsed particles give a large loss and not an infinite one.
 VARIANCE_FLOOR = 1e-3
@@ -85,20 +89,32 @@ class Loss(nn.Module):
                 "inverse.readout=true."
             )
 
+    def require_labels(self, train: Trajectories, val: Trajectories, calibrates: bool) -> None:
+        # Without validation labels, the actions' likelihood can still tell one checkpoint from another.
+        for name, runs, user, needed in (
+            ("train", train, "The loss", self.needs_labels),
+            ("val", val, "The loss", self.needs_labels and "action_nll" not in self.weights),
+            ("val", val, "calibrate", calibrates),
+        ):
+            if needed and not is_labelled(runs):
+                raise InputError(
+                    f"{user} needs labels, and the {name} runs have none. Name their columns in data.columns.xhat "
+                    "(xhat0, xhat1, ... by default), or use loss=action."
+                )
+
     def forward(
         self,
+        module: Filter,
         estimate: Estimate | None,
         data: Trajectories,
-        space: Space,
         scale: Tensor,
-        module: Filter | None = None,
         generator: Generator | None = None,
         truncate: int | None = None,
     ) -> dict[str, Tensor]:
         """Each term and, under "loss", their weighted sum. Errors are divided by `scale` (n,) first."""
         if self.needs_labels and data.xhat is None:
             raise InputError("This loss needs the labels xhat. Without them, use loss=action.")
-        terms = {} if estimate is None else self._of_estimate(estimate, data, space, scale)
+        terms = {} if estimate is None else self._of_estimate(estimate, data, module.space, scale)
         if isinstance(module, SamplingFilter):
             if "measurement_mse" in self.weights and estimate and module.measurement and data.y is not None:
                 assert estimate.measurement_mean is not None
@@ -125,6 +141,30 @@ class Loss(nn.Module):
                 cov = estimate.cov / scale.outer(scale) + VARIANCE_FLOOR * identity_like(estimate.cov)
                 terms["state_nll"] = -whitener(cov, labelled).log_prob(error).sum() / count
         return terms
+
+
+def as_loss(weights: Mapping[str, float] | str, module: Filter) -> Loss:
+    loss: Loss = call(Loss, {weights: 1.0} if isinstance(weights, str) else weights, "loss")
+    loss.require_suitable(module)
+    return loss
+
+
+def usual_loss(module: Filter, data: Trajectories | None) -> Loss:
+    """The likelihood for runs without labels, and otherwise the mix of configs/loss/mixed.yaml."""
+    if data is not None and not is_labelled(data):
+        return as_loss("action_nll", module)
+    return Loss(mse=1.0, state_nll=0.1, action_nll=0.1 * module.has_likelihood, measurement_mse=0.1)
+
+
+def require_parameters(module: Filter) -> Filter:
+    if not isinstance(module, Filter):
+        raise InputError(f"Give a forward or an inverse filter to train, got {type(module).__name__}.")
+    if not any(parameter.requires_grad for parameter in module.parameters()):
+        raise InputError(
+            f"{type(module).__name__} has nothing to train. Name what it should learn, as in 'learn=[sensor_noise]' "
+            "or with ti.learnable, score it with evaluate, or choose a learned filter such as inverse=dpf."
+        )
+    return module
 
 
 def _errors(labels: Tensor, mean: Tensor, data: Trajectories, space: Space) -> tuple[Tensor, Tensor]:

@@ -3,7 +3,8 @@
 import math
 import time
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,7 +13,7 @@ from torch import Generator, Tensor
 
 from torchinv.core.errors import DivergenceWarning, InputError, require_count
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import Filter, InverseFilter
+from torchinv.core.filter import Filter
 from torchinv.core.space import Space
 from torchinv.core.tensors import leaves
 from torchinv.learned.particle import DifferentiableInversePF
@@ -23,6 +24,7 @@ from torchinv.metrics.errors import Claims, Errors, Terms
 from torchinv.metrics.inputs import checked_components
 from torchinv.model.streams import ReservedStream
 from torchinv.model.trajectories import Trajectories
+from torchinv.training.matching import posed, sequences
 
 # Past this many numbers, keeping every particle is not worth the one score that needs them.
 MAX_KEPT_ENTRIES = 2**27
@@ -42,7 +44,7 @@ class Scorecard:
 def runs_per_chunk(module: Filter, chosen: int | None = None) -> int:
     """How many runs to filter at once, so that their particles fit in memory however many runs there are."""
     if chosen is not None:
-        return require_count("data.chunk_runs", chosen)
+        return require_count("chunk_runs", chosen)
     if isinstance(module, SamplingFilter):
         return max(1, CHUNK_SAMPLES // module.samples)
     belief = module.init((1,), Generator(module.zeros().device))
@@ -56,16 +58,26 @@ def run_filter(
     chunk_runs: int | None = None,
     **options: Any,
 ) -> Estimate:
-    """A forward filter observes `data.a`. Callers report diverged runs in their own terms, so there is no warning."""
-    generator, pieces = seeded(seed, data), []
+    """Callers report diverged runs in their own terms, so there is no warning."""
+    generator, data, pieces = seeded(seed, data), posed(module, data), []
     # For a backward pass, all chunks would stay in memory anyway.
     size = len(data) if module.training and torch.is_grad_enabled() else runs_per_chunk(module, chunk_runs)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DivergenceWarning)
         for runs in (data[start : start + size] for start in range(0, len(data), size)):
-            sequences = (runs.x, runs.a) if isinstance(module, InverseFilter) else (runs.a,)
-            pieces.append(module(*sequences, **runs.context, generator=generator, **options))
+            pieces.append(module(*sequences(module, runs), **runs.context, generator=generator, **options))
     return Estimate.joined(pieces)
+
+
+@contextmanager
+def evaluating(module: Filter) -> Iterator[None]:
+    modes = {part: part.training for part in module.modules()}
+    try:
+        module.eval()
+        yield
+    finally:
+        for part, mode in modes.items():
+            part.training = mode
 
 
 def seeded(seed: int | Generator | None, data: Trajectories) -> Generator | None:
@@ -76,29 +88,36 @@ def is_labelled(data: Trajectories) -> bool:
     return data.xhat is not None and bool(data.xhat[data.active].isfinite().all(-1).any())
 
 
-class Scorer:
-    """Scores the `components` that a data config names, and gives each of its `groups` an RMSE as well."""
+def tracked(scores: Mapping[str, float]) -> dict[str, float]:
+    """The scores that are worth a chart."""
+    return {name: value for name, value in scores.items() if name != "diverged" and not name.endswith("_se")}
 
-    def __init__(self, space: Space, data_config: Mapping[str, Any]) -> None:
-        self.angles = space.angles
-        # A command simulates from seeds that it derives, but logs may have been simulated from the filter's own.
-        self.stream = ReservedStream if data_config.get("path") is None else Generator
-        self.chunk_runs: int | None = data_config.get("chunk_runs")
+
+@dataclass(frozen=True)
+class Scorer:
+    """Scores the `components` of a state, and gives each of the `groups` an RMSE as well."""
+
+    space: Space
+    components: Sequence[int] | None = None
+    groups: Mapping[str, Sequence[int]] | None = None
+    chunk_runs: int | None = None
+    simulated: bool = False  # by a command, from a seed that it derived; other runs may come from the filter's own
+
+    def __post_init__(self) -> None:
         if self.chunk_runs is not None:
-            require_count("data.chunk_runs", self.chunk_runs)
-        self.components: Sequence[int] | None = data_config["components"]
-        self.groups: Mapping[str, Sequence[int]] = data_config["groups"]
-        if not isinstance(self.groups, Mapping):
-            raise InputError(f"data.groups must map names to lists of components, got {self.groups!r}.")
-        for components in (self.components, *self.groups.values()):
-            checked_components(components, space.dim)
+            require_count("chunk_runs", self.chunk_runs)
+        if not isinstance(self.groups, Mapping | None):
+            raise InputError(f"groups must map names to lists of components, got {self.groups!r}.")
+        for components in (self.components, *(self.groups or {}).values()):
+            checked_components(components, self.space.dim)
 
     @torch.no_grad()
     def run(self, module: Filter, data: Trajectories, seed: int) -> Scorecard:
         entries = data.x.numel() * module.particles if isinstance(module, DifferentiableInversePF) else math.inf
         options = {"keep_particles": True} if entries <= MAX_KEPT_ENTRIES else {}
         start = time.perf_counter()
-        estimate = run_filter(module, data, self.stream(data.x.device).manual_seed(seed), self.chunk_runs, **options)
+        generator = (ReservedStream if self.simulated else Generator)(data.x.device).manual_seed(seed)
+        estimate = run_filter(module, data, generator, self.chunk_runs, **options)
         seconds = time.perf_counter() - start
         return replace(self.inverse(estimate, data, module.has_likelihood), seconds=seconds)
 
@@ -118,18 +137,18 @@ class Scorer:
         labels = torch.where(kept[:, None, None], data.xhat, torch.nan)
         card = self.against(estimate.mean, estimate.cov, labels, data.lengths)
         if estimate.particles is not None:
-            errors = Errors(estimate.mean, labels, self.angles, self.components, data.lengths)
+            errors = Errors(estimate.mean, labels, self.space.angles, self.components, data.lengths)
             scores |= _averaged("particle_log_likelihood", kernel_log_density(errors, estimate))
         return replace(card, scores=card.scores | _finite(scores))
 
     @torch.no_grad()
     def against(self, mean: Tensor, cov: Tensor | None, truth: Tensor, lengths: Tensor | None) -> Scorecard:
-        errors = Errors(mean, truth, self.angles, self.components, lengths)
+        errors = Errors(mean, truth, self.space.angles, self.components, lengths)
         terms = {"squared_error": errors.squared()}
         scores = _root("rmse", errors.squared())
         scores["median_error"] = float(errors.squared().values[errors.scored].median().sqrt())
-        for name, components in self.groups.items():
-            scores |= _root(f"rmse_{name}", Errors(mean, truth, self.angles, components, lengths).squared())
+        for name, components in (self.groups or {}).items():
+            scores |= _root(f"rmse_{name}", Errors(mean, truth, self.space.angles, components, lengths).squared())
         if cov is not None:
             claims = Claims(errors, cov)
             terms["nci"] = credibility(claims)

@@ -1,144 +1,136 @@
-"""A training: first the parts on their own, if asked for, then the whole filter."""
+"""One fit under Lightning's trainer. A training has one, after another for the parts if it asks for that."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from lightning import Trainer
+from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.loggers import TensorBoardLogger
 
 from torchinv.core.errors import InputError, require_count
-from torchinv.core.filter import Filter
-from torchinv.data.splits import Splits
-from torchinv.data.symmetries import Symmetry
-from torchinv.model.channel import follows_a_system
-from torchinv.resampling.transformer import Transformer
-from torchinv.training.building import call
-from torchinv.training.checkpoint import read_checkpoint, record
+from torchinv.training.callbacks import Keeper, PlainProgressBar, Reporter, TimeLimit
+from torchinv.training.checkpoint import read_checkpoint
 from torchinv.training.data_module import RunsDataModule
-from torchinv.training.fitting import Keeper, TimeLimit, build_trainer, cpu_threads
-from torchinv.training.losses import Loss, error_scale
-from torchinv.training.scoring import Scorer, is_labelled
+from torchinv.training.outputs import BEST, LAST, PRETRAIN_FOLDER, TENSORBOARD
+from torchinv.training.ranks import parallel_options
 from torchinv.training.task import FilterTask
 
-PRETRAIN_FOLDER = "pretrain"
+TRAINER_DEFAULTS = {"accelerator": "cpu", "devices": 1, "log_every_n_steps": 10}
+TRAINER_DEFAULTS |= {"num_sanity_val_steps": 0, "enable_model_summary": False}
 PRETRAIN_VALIDATIONS = 5
-# They speak of the second stage's epochs.
-EPOCH_OPTIONS = ("check_val_every_n_epoch", "limit_train_batches", "min_epochs", "min_steps")
+# They speak of the whole filter's epochs and scores.
+NOT_FOR_PARTS = ("callbacks", "check_val_every_n_epoch", "limit_train_batches", "min_epochs", "min_steps")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pretraining:
+    """A first stage, which trains the parts of a learned filter on the labels without running it.
+
+    Attributes:
+        steps: Its length. Zero leaves it out.
+        batch_size, lr, loss, monitor: Its own settings, as for the whole filter.
+        resampler_steps: Those that a `Transformer` resampler takes on its own before anything else.
+    """
+
+    steps: int = 0
+    batch_size: int = 64
+    lr: float = 1e-2
+    loss: Mapping[str, float] = field(default_factory=lambda: {"components": 1.0, "readout": 1.0})
+    monitor: str | None = "loss"
+    resampler_steps: int = 500
+
+    def __post_init__(self) -> None:
+        require_count("pretrain.steps", self.steps, minimum=0)
+        require_count("pretrain.resampler_steps", self.resampler_steps, minimum=0)
 
 
 class Stage:
-    """One fit, with its own loss, schedule and folder. Building it checks its settings, and writes nothing.
-
-    The first stage, which trains the parts on their own, has no `scorer`.
-    """
+    """A task, its data, its trainer and its folder. Building it checks its settings, and writes nothing."""
 
     def __init__(
         self,
-        module: Filter,
-        whole: Mapping[str, Any],
-        splits: Splits,
-        symmetries: Sequence[Symmetry],
+        task: FilterTask,
+        data: RunsDataModule,
         folder: Path,
-        scorer: Scorer | None,
+        monitor: str | None,
+        resume: bool,
+        hyperparameters: Mapping[str, Any],
+        options: Mapping[str, Any],
     ) -> None:
-        config = whole if scorer else _pretraining(whole)
-        loss, data = call(Loss, config["loss"], "loss"), config["data"]
-        loss.require_suitable(module)
-        _require_labels(loss, splits, config["calibrate"] is not None)
-        scale = error_scale(splits.train, module.space)
-        self.task = FilterTask(module, loss, scorer, scale, config, record(whole, splits.record))
-        window = None if follows_a_system(module) else data["window"]
-        sizes = window, data["batch_size"], data["batches_per_epoch"]
-        self.data = RunsDataModule(splits, *sizes, data["labelled_share"], symmetries, (config["seed"], bool(scorer)))
-        self.keeper, self.last = Keeper(folder, config["monitor"], loss), folder / "last.ckpt"
+        self.task, self.data, self.folder = task, data, folder
+        self.resume, self.hyperparameters, self.options = resume, hyperparameters, options
         # A checkpoint of step 0 comes from a validation before the fit, and has no optimiser.
-        self.resumed_step = read_checkpoint(self.last).step if config["resume"] and self.last.exists() else 0
-        self.trainer = build_trainer(config, self.keeper, self.resumed_step)
-        if config["calibrate"] is not None and not self.trainer.limit_val_batches:
-            raise InputError("calibrate needs the validation that trainer.limit_val_batches=0 turns off.")
+        self.resumed_step = read_checkpoint(folder / LAST).step if resume and (folder / LAST).exists() else 0
+        self.keeper = Keeper(folder, monitor)
+        with _as_input_errors():
+            self.timer = None if options.get("max_time") is None else TimeLimit(options["max_time"])
+            self.trainer = Trainer(**self._trainer_options())
+        task.adopt_precision(self.trainer.precision)
+        task.prepare(data)
+        self.keeper.require_monitored(task.loss)
+        if task.calibrate is not None and not self.trainer.limit_val_batches:
+            raise InputError("calibrate needs the validation that limit_val_batches=0 turns off.")
+
+    def for_parts(self, plan: Pretraining) -> "Stage":
+        whole, per_epoch = self.task, math.ceil(plan.steps / PRETRAIN_VALIDATIONS)
+        same = {name: getattr(whole, name) for name in ("model_lr", "weight_decay", "truncate", "recompute")}
+        task = FilterTask(whole.filter, loss=plan.loss, lr=plan.lr, chunk_runs=whole.scorer.chunk_runs, **same)
+        task.scores_validation = False
+        limit = self.trainer.max_steps
+        options = {name: value for name, value in self.options.items() if name not in NOT_FOR_PARTS}
+        options |= {"max_epochs": PRETRAIN_VALIDATIONS, "max_steps": min(plan.steps, limit if limit > 0 else math.inf)}
+        options["logger"] = options.get("logger") is not False
+        if isinstance(interval := options.get("val_check_interval"), int):
+            options["val_check_interval"] = min(interval, per_epoch)
+        data, folder = self.data.for_parts(plan.batch_size, per_epoch), self.folder / PRETRAIN_FOLDER
+        return Stage(task, data, folder, plan.monitor, self.resume, self.hyperparameters, options)
 
     def fit(self, validate_first: bool = False) -> None:
         """Leaves the filter with the weights of best.ckpt."""
-        trainer = self.trainer
+        trainer, last = self.trainer, self.folder / LAST if self.resumed_step else None
         try:
-            if validate_first and not self.resumed_step and trainer.limit_val_batches:
-                trainer.validate(self.task, self.data, verbose=False)
-            trainer.fit(self.task, self.data, ckpt_path=self.last if self.resumed_step else None, weights_only=True)
+            if validate_first and not last and trainer.limit_val_batches:
+                trainer.validate(self.task, datamodule=self.data, verbose=False)
+            trainer.fit(self.task, datamodule=self.data, ckpt_path=last, weights_only=True)
             self.keeper.catch_up(trainer, self.task, self.data)
         except SystemExit as stop:  # Lightning's answer to Ctrl-C and to SIGTERM, the second with a status of 0
             raise KeyboardInterrupt from stop
-        weights = read_checkpoint(self.keeper.folder / "best.ckpt").weights if trainer.is_global_zero else {}
+        weights = read_checkpoint(self.folder / BEST).weights if trainer.is_global_zero else {}
         self.task.filter.load_state_dict(trainer.strategy.broadcast(weights))
+        if self.timer and self.timer.is_up:
+            trainer.print(f"max_time was up at step {trainer.global_step}.", flush=True)
 
-
-class Training:
-    def __init__(
-        self,
-        module: Filter,
-        config: Mapping[str, Any],
-        splits: Splits,
-        symmetries: Sequence[Symmetry],
-        folder: Path,
-        scorer: Scorer,
-    ) -> None:
-        self.module, self.config, self.first = module, config, None
-        self.resampler_steps = require_count("pretrain.resampler_steps", config["pretrain"]["resampler_steps"], 0)
-        self.last = Stage(module, config, splits, symmetries, folder, scorer)
-        if require_count("pretrain.steps", config["pretrain"]["steps"], 0):
-            self.first = Stage(module, config, splits, symmetries, folder / PRETRAIN_FOLDER, None)
-
-    def run(self) -> Trainer:
-        say = self.last.trainer.print
-        with cpu_threads(self.config["threads"]):
-            if step := self.last.resumed_step or (self.first and self.first.resumed_step):
-                say(f"Resuming after step {step}.", flush=True)
-            for part in self.module.modules():
-                if isinstance(part, Transformer) and self.resampler_steps and not step:
-                    say(f"Pre-training the resampler for {self.resampler_steps} steps.", flush=True)
-                    part.pretrain(self.resampler_steps)
-            if self.first and not self.last.resumed_step:
-                say("Training the parts on their own.", flush=True)
-                self.first.fit()
-                say("Training the whole filter.", flush=True)
-            # The pre-trained filter competes for best.ckpt, so the second stage can only improve on it.
-            self.last.fit(validate_first=self.first is not None)
-        trainer = self.last.trainer
-        if any(isinstance(timer, TimeLimit) and timer.is_up for timer in trainer.callbacks):  # type: ignore[attr-defined]
-            say(f"max_time was up at step {trainer.global_step}. To go on, resume the training.", flush=True)
-        elif trainer.global_step == self.last.resumed_step > 0:
-            say("The training was already finished, and took no step. To extend it, raise its limits.", flush=True)
-        return trainer
-
-
-def _pretraining(config: Mapping[str, Any]) -> dict[str, Any]:
-    own = config["pretrain"]
-    steps, limit = own["steps"], config["trainer"].get("max_steps", -1)
-    per_epoch = math.ceil(steps / PRETRAIN_VALIDATIONS)
-    limits = {"max_epochs": PRETRAIN_VALIDATIONS, "max_steps": min(steps, limit) if limit > 0 else steps}
-    if isinstance(interval := config["trainer"].get("val_check_interval"), int):
-        limits["val_check_interval"] = min(interval, per_epoch)
-    batches = {"batch_size": own["batch_size"], "batches_per_epoch": per_epoch, "labelled_share": 1.0}
-    return dict(config) | {
-        "loss": own["loss"],
-        "optimizer": config["optimizer"] | {"lr": own["lr"]},
-        "data": config["data"] | batches,
-        "trainer": {name: value for name, value in config["trainer"].items() if name not in EPOCH_OPTIONS} | limits,
-        "monitor": own["monitor"],
-        "calibrate": None,
-    }
-
-
-def _require_labels(loss: Loss, splits: Splits, calibrates: bool) -> None:
-    # Without validation labels, the actions' likelihood can still tell one checkpoint from another.
-    scores_val = loss.needs_labels and "action_nll" not in loss.weights
-    for name, user, needed in (
-        ("train", "The loss", loss.needs_labels),
-        ("val", "The loss", scores_val),
-        ("val", "calibrate", calibrates),
-    ):
-        if needed and not is_labelled(getattr(splits, name)):
-            raise InputError(
-                f"{user} needs labels, and the {name} runs have none. Name their columns in data.columns.xhat "
-                "(xhat0, xhat1, ... by default), or use loss=action."
+    def _trainer_options(self) -> dict[str, Any]:
+        options: dict[str, Any] = TRAINER_DEFAULTS | dict(self.options) | {"max_time": None}
+        if not options.get("enable_checkpointing", True):
+            raise InputError("enable_checkpointing cannot be turned off: a training always saves its filter.")
+        callbacks = [*_listed(options.get("callbacks")), *_listed(self.timer), Reporter(self.hyperparameters)]
+        if options.get("enable_progress_bar", True) and not any(isinstance(one, ProgressBar) for one in callbacks):
+            callbacks.append(PlainProgressBar())
+        if options.get("logger") is not False:
+            # The purge hides what an interrupted run charted after its last checkpoint.
+            board = TensorBoardLogger(
+                self.folder, "", TENSORBOARD, default_hp_metric=False, purge_step=self.resumed_step
             )
+            options["logger"] = [board, *_listed(options.get("logger"))]
+        interval = options.get("val_check_interval")
+        if isinstance(interval, int) and interval > self.data.batches_per_epoch:
+            options["check_val_every_n_epoch"] = None  # which makes Lightning count the steps across epochs
+        return options | parallel_options(options) | {"callbacks": [*callbacks, self.keeper]}
+
+
+def _listed(given: Any) -> list[Any]:
+    return [] if given is None or given is True else list(given) if isinstance(given, list | tuple) else [given]
+
+
+@contextmanager
+def _as_input_errors() -> Iterator[None]:
+    try:
+        yield
+    except (MisconfigurationException, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"trainer: {error}") from error

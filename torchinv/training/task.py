@@ -1,156 +1,237 @@
 """The Lightning module: what a training step and a validation step do, and what they log."""
 
-import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from lightning import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
-from torch import Tensor, nn
-from torch.nn.utils.parametrize import ParametrizationList
+from torch import Tensor
+from torch.optim import Optimizer
 
 from torchinv.core.errors import DivergenceError, InputError, require_count, require_fraction, require_positive
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import Filter, InverseFilter
+from torchinv.data.splits import after, trained_on
 from torchinv.learned.base import LearnedFilter
-from torchinv.model.channel import Channel
+from torchinv.learned.scaling import Standardiser
 from torchinv.model.learnable import idle_numbers, learned_values
-from torchinv.model.system import System
 from torchinv.model.trajectories import Trajectories
+from torchinv.training.checkpoint import RECORD_KEY, origin_of, record, remember, split_in
+from torchinv.training.data_module import RunsDataModule
 from torchinv.training.figures import run_figure
-from torchinv.training.losses import Loss
+from torchinv.training.losses import Loss, as_loss, error_scale, require_parameters, usual_loss
+from torchinv.training.matching import posed
+from torchinv.training.optimizer import scheduled_adamw, usual_lr
 from torchinv.training.ranks import run_in_shares
-from torchinv.training.scoring import Scorer, run_filter, seeded
+from torchinv.training.scoring import Scorer, run_filter, seeded, tracked
 
-WARM_UP_SHARE = 0.03
 MAX_CHARTS = 16  # for each learned vector or matrix
-
-
-def tracked(scores: Mapping[str, float]) -> dict[str, float]:
-    """The scores that are worth a chart."""
-    return {name: value for name, value in scores.items() if name != "diverged" and not name.endswith("_se")}
+GRADIENT_NORM = 1.0
+PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")
 
 
 class FilterTask(LightningModule):
-    """Trains `filter` on `loss` with AdamW, whose rate warms up and then falls along a cosine.
+    """Trains a forward or an inverse filter, in place, under any `Trainer`. It logs "val/loss" and the scores.
 
-    Without a `scorer`, validation runs the filter only if the loss needs it.
+    A learned filter whose scaling is not yet fitted gets it from the training runs. The optimiser is AdamW, whose
+    rate warms up and then falls along a cosine. Gradients are clipped to norm 1, unless the trainer says otherwise.
+
+    Args:
+        loss: The weights of some of `mse`, `state_nll`, `action_nll`, `measurement_mse`, `components` and `readout`,
+            or the name of one. By default a mix of the first four with labels, and the likelihood without.
+        lr: The peak learning rate. By default 0.02, or 0.1 for a filter with no networks.
+        model_lr: That of a known model's numbers, which get no `weight_decay`. By default `lr`.
+        truncate, recompute: As in a filter's call.
+        calibrate: A level such as 0.9. Each validation rescales a learned filter's std, so that such intervals hold.
+        components: The state components to score. By default all.
+        groups: Named lists of components, each of which gets its own RMSE.
+        chunk_runs: How many runs to score at once. By default as many as keep the particles small.
     """
 
     scale: Tensor
 
     def __init__(
         self,
-        module: Filter,
-        loss: Loss,
-        scorer: Scorer | None,
-        scale: Tensor,
-        config: Mapping[str, Any],
-        recorded: dict[str, Any],
+        filter: Filter,
+        *,
+        loss: Mapping[str, float] | str | None = None,
+        lr: float | None = None,
+        model_lr: float | None = None,
+        weight_decay: float = 0.01,
+        truncate: int | None = None,
+        recompute: int | None = None,
+        calibrate: float | None = None,
+        components: Sequence[int] | None = None,
+        groups: Mapping[str, Sequence[int]] | None = None,
+        chunk_runs: int | None = None,
     ) -> None:
-        """`config` has this stage's settings, and `recorded` is what its checkpoints say about the whole training."""
         super().__init__()
-        self.recorded = recorded
-        self.filter, self.loss, self.scorer, self.config = module, loss, scorer, config
-        self.register_buffer("scale", scale)
-        self.lr = require_positive("optimizer.lr", config["optimizer"]["lr"])
-        model_lr = config["optimizer"].get("model_lr")
-        self.model_lr = self.lr if model_lr is None else require_positive("optimizer.model_lr", model_lr)
-        self.weight_decay = require_fraction("optimizer.weight_decay", config["optimizer"]["weight_decay"])
-        self.options = {n: require_count(n, config[n]) for n in ("truncate", "recompute") if config[n] is not None}
-        self.level = config["calibrate"]
-        if self.level is not None and not (
-            isinstance(module, LearnedFilter) and 0 < require_fraction("calibrate", self.level) < 1
+        self.filter = require_parameters(filter)
+        self.chosen_loss = loss
+        self.loss: Loss = usual_loss(filter, None) if loss is None else as_loss(loss, filter)
+        self.lr = usual_lr(filter) if lr is None else require_positive("lr", lr)
+        self.model_lr = None if model_lr is None else require_positive("model_lr", model_lr)
+        self.weight_decay = require_fraction("weight_decay", weight_decay)
+        self.truncate = None if truncate is None else require_count("truncate", truncate)
+        self.recompute = None if recompute is None else require_count("recompute", recompute)
+        self.calibrate = calibrate
+        if calibrate is not None and not (
+            isinstance(filter, LearnedFilter) and 0 < require_fraction("calibrate", calibrate) < 1
         ):
-            raise InputError("calibrate takes a level between 0 and 1, and needs inverse=dpf, denkf or gru.")
+            raise InputError("calibrate takes a level between 0 and 1, and needs a learned filter: dpf, denkf or gru.")
+        self.scorer = Scorer(filter.space, components, groups, chunk_runs)
+        self.scores_validation = True  # Otherwise validation runs the filter only if the loss needs it.
+        self.register_buffer("scale", filter.zeros(filter.space.dim) + 1)
+        self._is_prepared = False
+        self._record: dict[str, Any] | None = None
+
+    def prepare(self, data: RunsDataModule, fitting: bool = True) -> None:
+        """Split the runs, and take from them what the filter and the loss need. A trainer calls this itself."""
+        splits = data.prepare_for(self.filter, self.loss.needs_labels)
+        self._adapt_to(splits.train)
+        if fitting:
+            self.loss.require_labels(splits.train, splits.val, self.calibrate is not None)
+            remember(self.filter, split=after(origin_of(self.filter).split, splits.record))
+
+    def adopt_precision(self, precision: str) -> None:
+        if precision not in PRECISIONS:
+            raise InputError(f"A filter cannot run in precision={precision}. Choose from: {', '.join(PRECISIONS)}.")
+        if precision == "64-true":
+            self.double()
+
+    def setup(self, stage: str) -> None:
+        self.adopt_precision(self.trainer.precision)
+        self._record = None
+        if data := self._data:
+            self.prepare(data, fitting=stage == "fit")
+
+    def on_fit_start(self) -> None:
+        self.train()  # which Lightning leaves to us, and a loaded filter is not
+
+    def on_test_start(self) -> None:
+        if self._data and (seen := origin_of(self.filter).split):
+            trained_on(self._data.splits.test_log, seen)
+
+    def on_after_batch_transfer(self, batch: Trajectories, dataloader_idx: int) -> Trajectories:
+        if not self._is_prepared:  # The runs come from a plain DataLoader.
+            runs = getattr(self.trainer.train_dataloader, "dataset", None)
+            self._adapt_to(posed(self.filter, runs if isinstance(runs, Trajectories) else batch).to(self.device))
+        return posed(self.filter, batch)
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
-        # Decay would bias the numbers of a known model, so only networks get it.
-        known = {
-            p
-            for part in self.modules()
-            if isinstance(part, System | Channel | ParametrizationList)
-            for p in part.parameters()
-        }
-        known -= {p for part in self.modules() if isinstance(part, nn.Linear) for p in part.parameters()}
-        groups: list[dict[str, Any]] = [
-            {"params": [p for p in self.parameters() if p not in known]},
-            {"params": [p for p in self.parameters() if p in known], "weight_decay": 0.0, "lr": self.model_lr},
-        ]
-        optimizer = torch.optim.AdamW(groups, self.lr, weight_decay=self.weight_decay)
-        total = self.trainer.estimated_stepping_batches
-
-        def rate(step: int) -> float:
-            if not 0 < total < math.inf:  # limited by time alone
-                return 1.0
-            return min(1.0, (step + 1) / (WARM_UP_SHARE * total)) * (1 + math.cos(math.pi * step / total)) / 2
-
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, rate)
+        rates = self.lr, self.model_lr or self.lr
+        optimizer, schedule = scheduled_adamw(self, *rates, self.weight_decay, self.trainer.estimated_stepping_batches)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def training_step(self, batch: Trajectories) -> Tensor:
-        estimate = run_filter(self.filter, batch, **self.options) if self.loss.needs_estimate else None
-        losses = self._log_losses("train", estimate, batch, None)
+        with self._full_precision():
+            options: dict[str, Any] = {name: n for name in ("truncate", "recompute") if (n := getattr(self, name))}
+            estimate = run_filter(self.filter, batch, **options) if self.loss.needs_estimate else None
+            loss = self._logged_loss("train", estimate, batch, None)
         if estimate is not None and estimate.ess is not None:
             self.log("train/ess", estimate.ess[batch.active].mean(), sync_dist=True)
-        if not losses["loss"].requires_grad:
+        if not loss.requires_grad:
             raise InputError(f"The loss does not depend on any parameter of {type(self.filter).__name__}.")
-        return losses["loss"]
+        return loss
 
-    def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
+    def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         norm = torch.nn.utils.get_total_norm([p.grad for p in self.parameters() if p.grad is not None])
         self._require_finite("gradient", norm)
         self.log_dict({"train/grad_norm": norm, "train/lr": optimizer.param_groups[0]["lr"]})
         if self.global_step == 0 and (idle := idle_numbers(self.filter)):
             warnings.warn(f"The loss does not depend on {', '.join(idle)}, which will not be learned.", stacklevel=1)
 
+    def configure_gradient_clipping(
+        self, optimizer: Optimizer, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
+    ) -> None:
+        limit = GRADIENT_NORM if gradient_clip_val is None else gradient_clip_val
+        self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
+
     def validation_step(self, batch: Trajectories) -> None:
-        calibrated = self.filter if isinstance(self.filter, LearnedFilter) and self.level else None
+        calibrated = self.filter if isinstance(self.filter, LearnedFilter) and self.calibrate else None
         if calibrated:
             calibrated.stretch.fill_(1.0)  # so that the charts show what the training itself achieves
-        # The same random numbers each time, so that epochs differ only by their weights.
-        seed, estimate = self.config["seed"], None
-        if self.scorer or self.loss.needs_estimate:
-            estimate = run_in_shares(self.filter, batch, seed, self.trainer, self.config["data"]["chunk_runs"])
-        self._log_losses("val", estimate, batch, seed)
-        logging: dict[str, Any] = {"batch_size": len(batch), "sync_dist": True}
+        estimate = self._score("val", batch)
         for name, value in learned_values(self.filter).items():
             names = [f"learned/{name}" + f"/{index}" * bool(value.ndim) for index in range(value.numel())]
-            self.log_dict(dict(zip(names[:MAX_CHARTS], value.flatten(), strict=False)), **logging)
-        if estimate is None or self.scorer is None:
-            return
-        for name, score in tracked(self.scorer.inverse(estimate, batch, self.filter.has_likelihood).scores).items():
-            self.log(f"val/{name}", score, **logging)
-        has_figure = isinstance(self.filter, InverseFilter) and self.trainer.is_global_zero
-        if has_figure and isinstance(self.logger, TensorBoardLogger):
-            names = self.config["data"]["columns"]["x"] or [f"x{index}" for index in range(batch.x.shape[-1])]
-            step = max(self.global_step - 1, 0)  # as Lightning numbers the scalars
-            self.logger.experiment.add_figure("val/run", run_figure(estimate, batch, names), step)
-        if calibrated:
-            calibrated.calibrate(estimate, batch, self.level)
+            self.log_dict(dict(zip(names[:MAX_CHARTS], value.flatten(), strict=False)), batch_size=1, sync_dist=True)
+        if estimate is not None and self.scores_validation:
+            self._draw(estimate, batch)
+        if estimate is not None and calibrated and self.calibrate:
+            calibrated.calibrate(estimate, batch, self.calibrate)
+
+    def test_step(self, batch: Trajectories) -> None:
+        self._score("test", batch)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint.update(self.recorded)
+        self._record = self._record or record(self.filter)
+        checkpoint[RECORD_KEY] = self._record
 
-    def _log_losses(
-        self, stage: str, estimate: Estimate | None, batch: Trajectories, seed: int | None
-    ) -> dict[str, Tensor]:
-        module = self.filter
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if split := split_in(checkpoint):
+            remember(self.filter, split=split)
+            if self._trainer and self.trainer.state.fn == "fit" and (data := self._data):
+                data.keep_split(split)
+                data.prepare_for(self.filter, self.loss.needs_labels)
+
+    @property
+    def _data(self) -> RunsDataModule | None:
+        data = getattr(self.trainer, "datamodule", None)
+        return data if isinstance(data, RunsDataModule) else None
+
+    def _adapt_to(self, runs: Trajectories) -> None:
+        # A filter that is trained further must keep the scales that its weights were learned on.
+        scalers = [part for part in self.filter.modules() if isinstance(part, Standardiser)]
+        if isinstance(self.filter, LearnedFilter) and not any(s.mean.any() or (s.std != 1).any() for s in scalers):
+            self.filter.fit_scaling(runs)
+        if self.chosen_loss is None:
+            self.loss = usual_loss(self.filter, runs)
+        self.scale.copy_(error_scale(runs, self.filter.space))
+        self._is_prepared = True
+
+    def _score(self, stage: str, batch: Trajectories) -> Estimate | None:
+        # The same random numbers each time, so that epochs differ only by their weights.
+        seed, estimate = self._data.seed if self._data else 0, None
+        # Filters differentiate their models, which inference mode forbids.
+        with torch.inference_mode(False), torch.no_grad(), self._full_precision():
+            if self.scores_validation or self.loss.needs_estimate:
+                # A plain DataLoader has already given each rank its own runs.
+                shared = self.trainer if self._data else None
+                estimate = run_in_shares(self.filter, batch, seed, shared, self.scorer.chunk_runs)
+            self._logged_loss(stage, estimate, batch, seed)
+            if estimate is not None and self.scores_validation:
+                scores = tracked(self.scorer.inverse(estimate, batch, self.filter.has_likelihood).scores)
+                named = {f"{stage}/{name}": score for name, score in scores.items()}
+                self.log_dict(named, batch_size=len(batch), sync_dist=True)
+        return estimate
+
+    def _draw(self, estimate: Estimate, batch: Trajectories) -> None:
+        if isinstance(self.filter, InverseFilter) and self.trainer.is_global_zero and not self.trainer.sanity_checking:
+            names = (self._data and self._data.columns.names("x")) or [f"x{i}" for i in range(batch.x.shape[-1])]
+            for board in (logger for logger in self.loggers if isinstance(logger, TensorBoardLogger)):
+                step = max(self.global_step - 1, 0)  # as Lightning numbers the scalars
+                board.experiment.add_figure("val/run", run_figure(estimate, batch, names), step)
+
+    def _logged_loss(self, stage: str, estimate: Estimate | None, batch: Trajectories, seed: int | None) -> Tensor:
         losses: dict[str, Tensor] = self.loss(
-            estimate, batch, module.space, self.scale, module, seeded(seed, batch), self.options.get("truncate")
+            self.filter, estimate, batch, self.scale, seeded(seed, batch), self.truncate
         )
-        self._require_finite("training loss" if stage == "train" else "validation loss", losses["loss"])
+        self._require_finite({"train": "training", "val": "validation"}.get(stage, stage) + " loss", losses["loss"])
         for name, value in losses.items():
             is_shown = (stage, name) == ("train", "loss")
             self.log(f"{stage}/{name}", value, batch_size=len(batch), prog_bar=is_shown, sync_dist=True)
-        return losses
+        return losses["loss"]
+
+    def _full_precision(self) -> torch.autocast:
+        """Sixteen bits are too few for a covariance or a particle's weight."""
+        return torch.autocast(self.device.type, enabled=False)
 
     def _require_finite(self, name: str, value: Tensor) -> None:
         if not value.isfinite():
             raise DivergenceError(
                 f"The {name} is not finite ({value.item()}) at step {self.global_step}, so training stopped. "
-                "Checkpoints written so far are intact. Try a lower optimizer.lr, or dtype=float64."
+                "Checkpoints written so far are intact. Try a lower learning rate (optimizer.lr), or float64."
             )

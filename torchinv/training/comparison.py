@@ -9,11 +9,14 @@ from torch import Tensor, nn
 
 from torchinv.core.errors import InputError
 from torchinv.core.filter import Filter
+from torchinv.data.splits import Log, trained_on
 from torchinv.forward.base import ForwardFilter
 from torchinv.forward.gaussian import KalmanTypeFilter
 from torchinv.metrics import inverse_rcrlb, rcrlb
 from torchinv.model.trajectories import Trajectories
-from torchinv.training.scoring import Scorecard, Scorer, is_labelled
+from torchinv.training.checkpoint import origin_of
+from torchinv.training.matching import ForwardRuns
+from torchinv.training.scoring import Scorecard, Scorer, evaluating, is_labelled
 
 GUESS = "xhat = x"
 IMPLAUSIBLE_BOUND = 10
@@ -29,6 +32,7 @@ class Contest:
     attacker: ForwardFilter | None = None  # None for logs
     forward: Scorecard | None = None  # the attacker's own results, against x
     bounds: dict[str, Tensor] = field(default_factory=dict)  # "forward" and "inverse", (steps,)
+    trained_on: int = 0  # runs that a defender was trained or validated on
 
     def __post_init__(self) -> None:
         bound, guess = self.bounds.get("inverse"), self.guess
@@ -47,11 +51,18 @@ def label(module: nn.Module) -> str:
     return type(module).__name__ + ("" if assumed is None else f" assuming {type(assumed).__name__}")
 
 
-def contest(defenders: Mapping[str, Filter], data: Trajectories, scorer: Scorer, seed: int) -> Contest:
-    guess = (
-        scorer.against(data.x, None, data.xhat, data.lengths) if data.xhat is not None and is_labelled(data) else None
-    )
-    return Contest(data, {name: scorer.run(inverse, data, seed) for name, inverse in defenders.items()}, guess)
+def contest(defenders: Mapping[str, Filter], log: Log, scorer: Scorer, seed: int) -> Contest:
+    """`log` holds `posed` runs."""
+    data, guess = log.data, None
+    if data.xhat is not None and is_labelled(data) and not isinstance(data, ForwardRuns):
+        guess = scorer.against(data.x, None, data.xhat, data.lengths)
+    records = (origin_of(module).split for module in defenders.values())
+    seen = {run for record in records if record for run in trained_on(log, record)}
+    cards = {}
+    for name, module in defenders.items():
+        with evaluating(module):
+            cards[name] = scorer.run(module, data, seed)
+    return Contest(data, cards, guess, trained_on=len(seen))
 
 
 def forward_bound(attacker: ForwardFilter, data: Trajectories, scorer: Scorer) -> dict[str, Tensor]:

@@ -1,0 +1,99 @@
+"""Builds what `torchinv train` hands to `torchinv.train`, apart from the filter itself."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from torchinv.cli.settings import Settings
+from torchinv.cli.sources import required_system, simulated, split_plan
+from torchinv.core.errors import InputError
+from torchinv.core.filter import Filter
+from torchinv.data.logs import read_whole
+from torchinv.data.reader import LogReader
+from torchinv.data.splits import NAMES, Log, Splits
+from torchinv.learned.proposals import JointProposal
+from torchinv.model.channel import follows_a_system
+from torchinv.model.system import System
+from torchinv.training.building import build, is_learned, locate
+from torchinv.training.matching import open_log, posed_log, require_fit, system_sizes
+
+# What `torchinv.train` takes for itself, and so cannot pass on to Lightning.
+OWN_ARGUMENTS = {"task", "data", "output_dir", "seed", "pretraining", "monitor", "baselines", "threads", "resume"}
+OWN_ARGUMENTS |= {"overwrite", "hyperparameters"}
+
+
+def open_training_log(settings: Settings) -> LogReader | None:
+    """Reads only the headers. None means that the runs are simulated."""
+    if settings["data"]["path"] is None:
+        return None
+    inverse, columns = settings["inverse"], settings.columns
+    columns = replace(columns, y=[]) if inverse and not _draws_measurement(inverse) else columns
+    return open_log(settings.path("data.path"), columns, settings.dialect, forward=not inverse)
+
+
+def completed(settings: Settings, system: System | None, reader: LogReader | None) -> Settings:
+    """Add the sizes of the data, so that a checkpoint can rebuild the filter without them."""
+    sizes = reader.widths if reader else system_sizes(system or required_system(settings))
+    inverse, particle_dim = settings["inverse"], sizes["x"]
+    if system and inverse:
+        system.action  # noqa: B018, refuses a system without one
+        require_fit(system, {role: sizes[role] for role in "xau"}, "the logs")
+    if is_learned(inverse):
+        inverse = inverse | {"state_dim": sizes["x"], "action_dim": sizes["a"], "input_dim": sizes["u"]}
+        if inverse.get("measurement_dim", 0) is None:
+            known = sizes["y"] or (system.sensor.space.dim if system else 0)
+            inverse["measurement_dim"] = known if _draws_measurement(inverse) else 0
+        if system:
+            spaces = {"angles": system.space, "action_angles": system.action.space}
+            if inverse.get("measurement_dim"):
+                spaces["measurement_angles"] = system.sensor.space
+            inverse |= {key: inverse.get(key) or list(space.angles) for key, space in spaces.items()}
+        particle_dim += sum(n for key in ("measurement_dim", "latent_dim") if isinstance(n := inverse.get(key), int))
+    if (resampler := inverse.get("resampler") or {}).get("dim", 0) is None:
+        inverse = inverse | {"resampler": resampler | {"dim": particle_dim}}
+    data = settings["data"] | {"path": reader and str(reader.path.resolve())}
+    return replace(settings, config=settings.config | {"inverse": inverse, "data": data})
+
+
+def training_runs(settings: Settings, module: Filter, system: System | None, reader: LogReader | None) -> Log | Splits:
+    if reader is None:
+        train, val, test = (simulated(settings, *split_plan(settings, name)) for name in NAMES)
+        return Splits(train, val, test, source=settings["forward"]["_target_"].rpartition(".")[2])
+    data = read_whole(reader, system.dt if system and follows_a_system(module) else None)
+    return posed_log(module, Log(data, reader.run_ids))
+
+
+def baselines(settings: Settings, system: System | None) -> list[Filter]:
+    built = []
+    for spec in settings["baselines"] if system and settings["inverse"] else ():
+        try:
+            built.append(build(spec, {"system": system}).to(settings.dtype))
+        except InputError as error:
+            warnings.warn(f"The table leaves out {spec['_target_']}: {error}", stacklevel=1)
+    return built
+
+
+def trainer_options(settings: Settings) -> dict[str, Any]:
+    """The `trainer` section, with the `callbacks` and `logger` groups added to any that it names itself."""
+    folder = settings.path("output_dir")
+    offers = {"save_dir": str(folder), "dirpath": str(folder / "checkpoints")}
+    options: dict[str, Any] = build(settings["trainer"], offers) or {}
+    if taken := sorted(OWN_ARGUMENTS & options.keys()):
+        raise InputError(f"There is no setting trainer.{taken[0]}.")
+    for name in ("callbacks", "logger"):
+        if added := _listed(build(settings[name], offers)) + _listed(options.get(name)):
+            options[name] = added
+    if options.get("gradient_clip_val") is None:
+        options["gradient_clip_val"] = 0  # Here null turns clipping off, where a `FilterTask` would choose for itself.
+    return options
+
+
+def _listed(built: Any) -> list[Any]:
+    items = built.values() if isinstance(built, dict) else built if isinstance(built, list) else [built]
+    return [item for item in items if not isinstance(item, bool | None)]
+
+
+def _draws_measurement(inverse: Mapping[str, Any]) -> bool:
+    proposal = locate(inverse["proposal"]["_target_"], trust=True) if inverse.get("proposal") else None
+    return bool(inverse.get("measurement_dim")) or (isinstance(proposal, type) and issubclass(proposal, JointProposal))

@@ -1,0 +1,71 @@
+"""Scores filters on given runs, or against simulated attackers."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+from torchinv.core.errors import InputError
+from torchinv.core.filter import Filter, InverseFilter
+from torchinv.data.splits import Log
+from torchinv.forward.base import ForwardFilter
+from torchinv.model.simulation import simulate_attackers
+from torchinv.model.system import System
+from torchinv.model.trajectories import Trajectories
+from torchinv.training.comparison import contest, forward_bound, inverse_bound, label
+from torchinv.training.matching import posed_log, require_fit
+from torchinv.training.results import Result
+from torchinv.training.scoring import Scorer
+
+
+def evaluate(
+    filters: Filter | Mapping[str, Filter],
+    data: Trajectories | Log,
+    *,
+    components: Sequence[int] | None = None,
+    groups: Mapping[str, Sequence[int]] | None = None,
+    chunk_runs: int | None = None,
+    seed: int = 0,
+) -> Result:
+    """Score a filter, or several by name, on all of `data`, in evaluation mode.
+
+    Inverse filters are scored against xhat, forward ones against x, and both by their likelihood. There is a warning
+    if a filter was trained on some of the runs. The options are those of `FilterTask`.
+    """
+    named = {label(filters): filters} if isinstance(filters, Filter) else filters
+    first = _first(named)
+    scorer = Scorer(first.space, components, groups, chunk_runs)
+    return Result(first, {"logged": contest(named, posed_log(first, data), scorer, seed)})
+
+
+def evaluate_against(
+    attackers: Mapping[str, ForwardFilter],
+    filters: Mapping[str, Filter],
+    system: System,
+    plan: tuple[int, int | None, int],
+    scorer: Scorer,
+    seed: int,
+    bounds: bool,
+) -> Result:
+    """Every filter meets every attacker, on the same states and noises. `plan` has their runs, steps and seed."""
+    first = _first(filters)
+    for name, module in filters.items():
+        require_fit(system, module, name)
+    tracks = simulate_attackers(system, list(attackers.values()), *plan, keep_cov=True)
+    shared = forward_bound(next(iter(attackers.values())), tracks[0][0], scorer) if bounds else {}
+    contests = {}
+    for name, attacker in attackers.items():
+        data, cov = tracks.pop(0)
+        assert data.xhat is not None
+        contests[name] = contest(filters, posed_log(first, data), scorer, seed)
+        if isinstance(first, InverseFilter):
+            forward = scorer.against(data.xhat, cov, data.x, None)
+            both = shared | (inverse_bound(attacker, data, scorer) if bounds else {})
+            contests[name] = replace(contests[name], attacker=attacker, forward=forward, bounds=both)
+    return Result(first, contests)
+
+
+def _first(filters: Mapping[str, Filter]) -> Filter:
+    if not isinstance(filters, Mapping) or not filters or not all(isinstance(one, Filter) for one in filters.values()):
+        raise InputError(f"Give a filter, or a mapping from names to filters. Got {filters!r:.60}.")
+    if len({isinstance(one, InverseFilter) for one in filters.values()}) > 1:
+        raise InputError("Forward and inverse filters estimate different things. Score them apart.")
+    return next(iter(filters.values()))

@@ -1,0 +1,136 @@
+"""Streams a log through a filter, and writes an estimate for each row."""
+
+import warnings
+from collections.abc import Iterator
+from copy import deepcopy
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchinv.core.errors import DivergenceError, InputError, require_count
+from torchinv.core.filter import Filter, InverseFilter
+from torchinv.core.piecewise import Piecewise
+from torchinv.data.columns import Columns
+from torchinv.data.precision import ADVICE, rounding_problem
+from torchinv.data.reader import Dialect
+from torchinv.data.spool import DiskMatrix, Spool
+from torchinv.data.writing import as_plain_text, numbered, write_table
+from torchinv.learned.base import LearnedFilter
+from torchinv.training.matching import known_system, point_out_mismatches, posed, reader_for, sequences, usual_dt
+from torchinv.training.outputs import require_free_file
+from torchinv.training.scoring import evaluating, runs_per_chunk
+
+# What the filter sees at once: this many runs, or more if they are short, and a piece of each.
+RUNS = 1024
+MAX_STEPS = 2048
+MAX_ROWS = 2**16
+MAX_COVARIANCE_ENTRIES = 2**22
+
+
+class Written(NamedTuple):
+    rows: int
+    runs: int
+
+
+@torch.no_grad()
+def predict(
+    filter: Filter,
+    path: str | Path,
+    output: str | Path,
+    columns: Columns | None = None,
+    *,
+    encoding: str | None = None,
+    time_unit: str | None = None,
+    date_format: str | None = None,
+    seed: int = 0,
+    chunk_runs: int | None = None,
+    widen: bool = True,
+    overwrite: bool = False,
+) -> Written:
+    """Write run, k, mean0.., std0.. for each row of the log at `path`, which need not fit in memory.
+
+    An inverse filter reads x and a, and a forward filter y. Returns the numbers of rows and of runs.
+
+    Args:
+        output: A CSV or TSV file.
+        columns, encoding, time_unit, date_format: As for `read_logs`.
+        chunk_runs: How many runs to filter at once.
+        widen: Run a float64 copy of a known model, if float32 would blur the log. Otherwise that is a warning.
+    """
+    dialect, seed = Dialect(encoding, time_unit, date_format), require_count("seed", seed, minimum=0)
+    reader = reader_for(filter, Path(path), columns or Columns(), dialect, labels=False)
+    output = require_free_file(Path(output), overwrite, reader.files)
+    with TemporaryFile() as in_order, TemporaryFile() as by_run, TemporaryFile() as results, evaluating(filter):
+        log, module = Spool(reader, in_order, by_run), filter
+        if module.zeros().dtype == torch.float32 and (problem := rounding_problem(log.sample(), known_system(module))):
+            module = _in_float64(module, log, problem, widen)
+        estimates = DiskMatrix(results, 2 * module.space.dim, str(module.zeros().dtype).removeprefix("torch."))
+        point_out_mismatches(module, reader.path, log.has_observations, log.gaps)
+        diverged, run_ids = _estimate(module, log, estimates, seed, chunk_runs), reader.run_ids
+        write_table(output, _output_rows(log, estimates, list(map(as_plain_text, run_ids))))
+    if diverged:
+        raise DivergenceError(
+            f"The filter diverged in {len(diverged)} of {len(run_ids)} runs, first in run '{run_ids[min(diverged)]}' "
+            f"at its row {diverged[min(diverged)]}. {output} has nan there. Other runs are complete."
+        )
+    return Written(log.rows, len(run_ids))
+
+
+def _in_float64(module: Filter, log: Spool, problem: str, is_allowed: bool) -> Filter:
+    """A copy of the filter in float64. Where that is not wanted or not enough, the filter itself, with a warning."""
+    if isinstance(module, LearnedFilter):
+        advice = "The filter was trained in float32. Train it with dtype=float64, or subtract an origin from all logs."
+    elif not is_allowed:
+        advice = ADVICE
+    else:
+        try:
+            wide = deepcopy(module).double()
+            first = posed(wide, log.piece(np.arange(1), 0, 1, usual_dt(module))[0])
+            wide(*sequences(wide, first), **first.context, generator=torch.Generator())
+        except (InputError, RuntimeError) as error:  # such as from a float32 tensor inside the user's function
+            advice = f"The model needs dtype=float64, but fails in it: {error!s:.200}"
+        else:
+            print(f"Computing in float64, because {problem}.")
+            return wide
+    warnings.warn(f"{problem}. {advice}", stacklevel=1)
+    return module
+
+
+def _estimate(module: Filter, log: Spool, estimates: DiskMatrix, seed: int, chunk_runs: int | None) -> dict[int, int]:
+    """Store each row's mean and std. Returns the first row that is not finite, for each run that has one."""
+    generator = torch.Generator().manual_seed(seed)
+    rows = max(1, min(MAX_ROWS, MAX_COVARIANCE_ENTRIES // module.space.dim**2))
+    size = min(max(RUNS, rows // int(log.lengths.max())), rows, runs_per_chunk(module, chunk_runs))
+    diverged: dict[int, int] = {}
+    # Pieces bypass `forward`, so a filter that has changed it gets whole runs.
+    whole = type(module).forward is not InverseFilter.forward or module._forward_hooks or module._forward_pre_hooks
+    for runs in np.split(np.arange(len(log.lengths)), range(size, len(log.lengths), size)):
+        track = Piecewise(module, len(runs), generator) if isinstance(module, InverseFilter) and not whole else None
+        start = 0
+        run_on = track or partial(module, generator=generator)
+        while len(runs):
+            steps = int(log.lengths.max()) if whole else min(rows // len(runs), MAX_STEPS)
+            data, positions = log.piece(runs, start, steps, usual_dt(module))
+            data = posed(module, data)
+            estimate = run_on(*sequences(module, data), **data.context)
+            estimates[positions] = torch.cat([estimate.mean, estimate.std], -1)[data.active].numpy()
+            wrong = (~estimate.finite).numpy()
+            for index in np.flatnonzero(wrong.any(1)):
+                diverged.setdefault(int(runs[index]), start + int(wrong[index].argmax()) + 1)
+            start += data.x.shape[1]
+            unfinished = log.lengths[runs] > start
+            runs = runs[unfinished]
+            if track and not unfinished.all():
+                track.keep(torch.from_numpy(unfinished))
+    return diverged
+
+
+def _output_rows(log: Spool, estimates: DiskMatrix, run_ids: list[str]) -> Iterator[dict[str, Any]]:
+    for rows, positions in log.blocks():
+        keys = {name: list(map(as_plain_text, cells)) for name, cells in rows.keys.items()}
+        mean, std = np.split(estimates[positions], 2, -1)
+        yield {"run": [run_ids[run] for run in rows.runs], **keys, **numbered("mean", mean), **numbered("std", std)}

@@ -1,0 +1,201 @@
+"""A whole training: the checks, the stages, the test, and the files."""
+
+import logging
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchinv.core.errors import InputError, require_count
+from torchinv.core.filter import Filter
+from torchinv.data.splits import NAMES, Splits
+from torchinv.model.channel import follows_a_system
+from torchinv.resampling.transformer import Transformer
+from torchinv.training.checkpoint import origin_of, remember
+from torchinv.training.comparison import contest, label
+from torchinv.training.data_module import Runs, RunsDataModule
+from torchinv.training.matching import known_system
+from torchinv.training.outputs import begin_training, checkpoint_to_resume, require_free_folder, write_metrics
+from torchinv.training.processes import is_writer
+from torchinv.training.results import Result
+from torchinv.training.scoring import run_filter, tracked
+from torchinv.training.stages import Pretraining, Stage
+from torchinv.training.task import FilterTask
+
+EPOCHS = 5
+NEEDLESS_NOTICES = (
+    "does not have many workers",
+    "is smaller than the logging interval",
+    "LeafSpec",
+    "resuming from a checkpoint that ended",  # a step's batch follows from its number, so the loader has no state
+)
+
+
+def train(
+    task: Filter | FilterTask,
+    data: Runs | RunsDataModule,
+    output_dir: str | Path | None = None,
+    *,
+    seed: int | None = None,
+    pretraining: Pretraining | None = None,
+    monitor: str | None = "loss",
+    baselines: Sequence[Filter] = (),
+    threads: int | None = 1,
+    resume: bool = False,
+    overwrite: bool = False,
+    hyperparameters: Mapping[str, Any] | None = None,
+    **trainer: Any,
+) -> Result:
+    """Train a filter in place, leave it with its best weights, and score it on the test runs.
+
+    Args:
+        task: A filter, or a `FilterTask` for other than the default loss and optimiser.
+        data: Runs, or a `RunsDataModule` for other than the default split and batches.
+        output_dir: Gets best.ckpt, last.ckpt, metrics.json, split.json and tensorboard/. By default outputs/DATE_TIME.
+        seed: Of the split and of all draws, 0 by default. A `RunsDataModule` has its own.
+        monitor: Picks best.ckpt: the validation "loss", one of its terms, or None for the latest.
+        baselines: Other filters to score on the same runs.
+        threads: CPU threads while fitting. A step's operations are too small to share. None leaves it to torch.
+        resume: Go on from the last.ckpt in `output_dir`, if there is one. Give the same arguments as before.
+        overwrite: Replace earlier results in `output_dir`.
+        hyperparameters: What the loggers show. By default the settings of `task` and `data`.
+        trainer: Arguments of Lightning's `Trainer`, such as `max_steps` or `callbacks`. A `logger` joins TensorBoard.
+            By default five epochs, on one CPU.
+    """
+    task = task if isinstance(task, FilterTask) else FilterTask(task)
+    if not isinstance(data, RunsDataModule):
+        data = RunsDataModule(data, seed=0 if seed is None else seed)
+    elif seed not in (None, data.seed):
+        raise InputError(f"seed={seed} differs from the data module's. Give it to RunsDataModule instead.")
+    module, plan = task.filter, pretraining or Pretraining()
+    folder = Path(output_dir or f"outputs/{datetime.now():%Y-%m-%d_%H-%M-%S_%f}")
+    if earlier := checkpoint_to_resume(folder) if resume else None:
+        earlier.restore(module)
+        if earlier.split:
+            remember(module, split=earlier.split)
+            data.keep_split(earlier.split)
+    if is_writer():
+        require_free_folder(folder, overwrite, resuming=bool(earlier))
+    if trainer.get("max_steps", -1) < 0 and trainer.get("max_time") is None:
+        trainer.setdefault("max_epochs", EPOCHS)
+
+    with _quiet_lightning(), torch.random.fork_rng(devices=[]):
+        last = Stage(task, data, folder, monitor, resume, hyperparameters or _hyperparameters(task, data), trainer)
+        first = last.for_parts(plan) if plan.steps else None
+        # Whatever can be wrong with the final table should show now, and not after the training.
+        others = _usable(baselines, data.splits, data.seed)
+        _point_out_pitfalls(task, data.splits, first)
+        with _cpu_threads(threads):
+            if is_writer():
+                begin_training(folder, origin_of(module), replacing=overwrite and not earlier)
+                _announce(module, data.splits, folder)
+            _fit(first, last, plan.resampler_steps)
+        return _tested(last, others)
+
+
+def _fit(first: Stage | None, last: Stage, resampler_steps: int) -> None:
+    def say(message: str) -> None:
+        if is_writer():
+            print(message, flush=True)
+
+    if step := last.resumed_step or (first and first.resumed_step):
+        say(f"Resuming after step {step}.")
+    for part in last.task.filter.modules():
+        if isinstance(part, Transformer) and resampler_steps and not step:
+            say(f"Pre-training the resampler for {resampler_steps} steps.")
+            torch.manual_seed(last.data.seed)
+            part.pretrain(resampler_steps)
+    if first and not last.resumed_step:
+        say("Training the parts on their own.")
+        first.fit()
+        say("Training the whole filter.")
+    # The pre-trained filter competes for best.ckpt, so the second stage can only improve on it.
+    last.fit(validate_first=first is not None)
+    if last.trainer.global_step == last.resumed_step > 0:
+        say("The training was already finished, and took no step. To extend it, raise its limits.")
+
+
+def _tested(stage: Stage, baselines: Sequence[Filter]) -> Result:
+    module, splits = stage.task.filter.eval(), stage.data.splits
+    name = label(module) + (", trained" if known_system(module) else "")
+    filters = {name: module} | {label(other): other for other in baselines}
+    scorer = replace(stage.task.scorer, simulated=splits.record is None)
+    scored = contest(filters, splits.test_log, scorer, stage.data.seed)
+    result = Result(module, {splits.source: scored}, stage.keeper.monitored, stage.folder)
+    if is_writer():
+        write_metrics(stage.folder, result.scores)
+        scores = {f"test/{key}": value for key, value in tracked(scored.defenders[name].scores).items()}
+        for logger in stage.trainer.loggers:
+            logger.log_metrics(scores, stage.trainer.global_step)
+            logger.finalize("success")
+    return result
+
+
+def _usable(baselines: Sequence[Filter], splits: Splits, seed: int) -> list[Filter]:
+    """A known model starts at step 0, so it is no baseline for runs that were cut in time."""
+    usable = []
+    for baseline in (one for one in baselines if splits.whole_runs or not follows_a_system(one)):
+        try:
+            with torch.no_grad():
+                run_filter(baseline.eval(), splits.test[0], seed)
+            usable.append(baseline)
+        except InputError as error:
+            warnings.warn(f"The table leaves out {label(baseline)}: {error}", stacklevel=3)
+    return usable
+
+
+def _point_out_pitfalls(task: FilterTask, splits: Splits, first: Stage | None) -> None:
+    if follows_a_system(task.filter):
+        if not splits.whole_runs:
+            message = "The validation and test parts begin within a run, but the model starts at step 0."
+            warnings.warn(message, stacklevel=3)
+    elif not task.loss.needs_labels and not first:
+        message = (
+            "With the action loss alone, a learned filter predicts actions, but nothing ties its estimate to xhat."
+        )
+        warnings.warn(message, stacklevel=3)
+
+
+def _announce(module: Filter, splits: Splits, folder: Path) -> None:
+    sizes = ", ".join(f"{len(getattr(splits, name))} {name}" for name in NAMES)
+    print(f"Training {type(module).__name__} ({sizes} runs). Watch it with: tensorboard --logdir {folder}", flush=True)
+
+
+def _hyperparameters(task: FilterTask, data: RunsDataModule) -> dict[str, Any]:
+    return {
+        "filter": type(task.filter).__name__,
+        **{name: getattr(task, name) for name in ("lr", "weight_decay", "truncate")},
+        **{name: getattr(data, name) for name in ("batch_size", "window", "seed")},
+    }
+
+
+@contextmanager
+def _cpu_threads(count: int | None) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(before if count is None else require_count("threads", count))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Drop notices that the caller cannot act on."""
+    names = "lightning.pytorch.utilities.rank_zero", "lightning.fabric.utilities.distributed"
+    levels = {logger: logger.level for logger in map(logging.getLogger, names)}
+    with warnings.catch_warnings():
+        for notice in NEEDLESS_NOTICES:
+            warnings.filterwarnings("ignore", f".*{notice}")
+        try:
+            for logger in levels:
+                logger.setLevel(logging.WARNING)
+            yield
+        finally:
+            for logger, level in levels.items():
+                logger.setLevel(level)
