@@ -92,6 +92,7 @@ def test_a_saved_filter_runs_through_the_commands(data, tmp_path, capsys):
     ti.save(ti.InversePF(SYSTEM, particles=50), "own.ckpt")
     cli("evaluate", "checkpoint=own.ckpt", "data.path=runs.csv", "inverse.particles=3", "output_dir=out")
     assert json.loads((tmp_path / "out/metrics.json").read_text())["ess"] <= 3
+    capsys.readouterr()  # So few particles get a warning.
     ti.save(ti.InverseKF(SYSTEM), "own.ckpt")
     cli("predict", "checkpoint=own.ckpt", "data.path=runs.csv", "output=out.csv")
     assert_close(

@@ -115,12 +115,6 @@ class FilterTask(LightningModule):
         if self._data and (seen := origin_of(self.filter).split):
             trained_on(self._data.splits.test_log, seen)
 
-    def on_after_batch_transfer(self, batch: Trajectories, dataloader_idx: int) -> Trajectories:
-        if not self._is_prepared:  # The runs come from a plain DataLoader.
-            runs = getattr(self.trainer.train_dataloader, "dataset", None)
-            self._adapt_to(posed(self.filter, runs if isinstance(runs, Trajectories) else batch).to(self.device))
-        return posed(self.filter, batch)
-
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         rates = self.lr, self.model_lr or self.lr
         optimizer, schedule = scheduled_adamw(self, *rates, self.weight_decay, self.trainer.estimated_stepping_batches)
@@ -128,6 +122,7 @@ class FilterTask(LightningModule):
 
     def training_step(self, batch: Trajectories) -> Tensor:
         with self._full_precision():
+            batch = self._posed(batch)
             options: dict[str, Any] = {name: n for name in ("truncate", "recompute") if (n := getattr(self, name))}
             estimate = run_filter(self.filter, batch, **options) if self.loss.needs_estimate else None
             loss = self._logged_loss("train", estimate, batch, None)
@@ -151,6 +146,7 @@ class FilterTask(LightningModule):
         self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
 
     def validation_step(self, batch: Trajectories) -> None:
+        batch = self._posed(batch)
         calibrated = self.filter if isinstance(self.filter, LearnedFilter) and self.calibrate else None
         if calibrated:
             calibrated.stretch.fill_(1.0)  # so that the charts show what the training itself achieves
@@ -164,7 +160,7 @@ class FilterTask(LightningModule):
             calibrated.calibrate(estimate, batch, self.calibrate)
 
     def test_step(self, batch: Trajectories) -> None:
-        self._score("test", batch)
+        self._score("test", self._posed(batch))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._record = self._record or record(self.filter)
@@ -181,6 +177,12 @@ class FilterTask(LightningModule):
     def _data(self) -> RunsDataModule | None:
         data = getattr(self.trainer, "datamodule", None)
         return data if isinstance(data, RunsDataModule) else None
+
+    def _posed(self, batch: Trajectories) -> Trajectories:
+        if not self._is_prepared:  # The runs come from a plain DataLoader.
+            runs = getattr(self.trainer.train_dataloader, "dataset", None)
+            self._adapt_to(posed(self.filter, runs if isinstance(runs, Trajectories) else batch).to(self.device))
+        return posed(self.filter, batch)
 
     def _adapt_to(self, runs: Trajectories) -> None:
         # A filter that is trained further must keep the scales that its weights were learned on.
