@@ -67,5 +67,5 @@ def test_scoring_logs_with_the_seed_that_simulated_them():
     system = random_start()
     data = ti.simulate(system, ti.KF(system), 20, 1, seed=0)
     scorer = Scorer(system.space)
-    scores = scorer.run(ti.KF(system), ti.Trajectories(x=data.x, a=data.y, xhat=data.x), seed=0).scores
+    scores = scorer.run(ti.KF(system), data, seed=0).scores
     assert scores["rmse"] == pytest.approx((2 * DIM) ** 0.5, rel=0.15)

@@ -113,6 +113,7 @@ class Scorer:
 
     @torch.no_grad()
     def run(self, module: Filter, data: Trajectories, seed: int) -> Scorecard:
+        data = posed(module, data)
         entries = data.x.numel() * module.particles if isinstance(module, DifferentiableInversePF) else math.inf
         options = {"keep_particles": True} if entries <= MAX_KEPT_ENTRIES else {}
         start = time.perf_counter()
