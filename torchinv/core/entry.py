@@ -11,7 +11,7 @@ from torchinv.core.step import Step
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
-DEVICE_TYPES = ("cpu", "cuda", "mps")
+DEVICE_TYPES = ("cpu", *([device.type] if (device := torch.accelerator.current_accelerator()) else []))
 
 
 def without_autocast(function: Method) -> Method:

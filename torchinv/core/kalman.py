@@ -64,7 +64,8 @@ def _without_copies(cov: Covariance, model: Affine) -> tuple[Covariance, Affine]
     """While a linear model is fully observed, all runs and particles have one covariance, which is computed once."""
     if not is_shared(cov.root if isinstance(cov, Factor) else cov):
         return cov, model
-    return tree_map(once, cov), Affine(model.value, once(model.slope), once(model.noise_cov), model.curvature)
+    cov = Factor(once(cov.root)) if isinstance(cov, Factor) else once(cov)
+    return cov, Affine(model.value, once(model.slope), once(model.noise_cov), model.curvature)
 
 
 def observed_part(sensor: Affine, observed: Tensor) -> Affine:
@@ -86,8 +87,9 @@ def condition(
 ) -> Conditioned:
     """Update on `observation`, skipping its NaN components. `spaces` are the state's and the observation's."""
     innovation, observed = spaces[1].residual(observation, sensor.value)
-    prior_cov, sensor = _without_copies(belief.cov, observed_part(sensor, observed))
-    gain, nominal = gain_of(prior_cov, sensor, observed)
+    mask = None if surely(observed) else observed
+    prior_cov, sensor = _without_copies(belief.cov, sensor if mask is None else observed_part(sensor, mask))
+    gain, nominal = gain_of(prior_cov, sensor, mask)
     noise_cov = sensor.noise_cov
     if correntropy is not None:
         precise = _precise(prior_cov, sensor)
@@ -96,14 +98,14 @@ def condition(
         widened = sandwich(stretch, noise_cov.to(precise))
         gain, _ = gain_of(prior_cov, sensor._replace(noise_cov=widened), observed)
         noise_cov = widened if correntropy.widens_posterior else noise_cov
-    gain, nominal = gain.to(innovation), nominal.to(innovation)
-    cov = joseph(identity_like(gain.mT) - matmul(gain, sensor.slope), prior_cov, gain, noise_cov.to(gain))
+    gain, nominal = gain.to(innovation.dtype), nominal.to(innovation)
+    cov = joseph(identity_like(sensor.slope) - matmul(gain, sensor.slope), prior_cov, gain, noise_cov.to(gain.dtype))
     mean = spaces[0].wrap(belief.mean + matvec(gain, innovation))
     log_likelihood = belief.log_likelihood + nominal.log_prob(innovation)
     return Conditioned(GaussianBelief(mean, cov.expand(*mean.shape, -1), log_likelihood), gain, nominal)
 
 
-def gain_of(cov: Covariance, sensor: Affine, observed: Tensor) -> tuple[Tensor, Whitener]:
+def gain_of(cov: Covariance, sensor: Affine, observed: Tensor | None) -> tuple[Tensor, Whitener]:
     """The gain, and the whitener of the innovation, for a `sensor` that is its `observed_part`."""
     if isinstance(cov, Factor):
         size, dim = sensor.slope.shape[-2:]

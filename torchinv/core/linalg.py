@@ -106,15 +106,17 @@ def is_definite(cov: Tensor, margin: float) -> Tensor:
 
     A negative margin tolerates rounding. NaN gives False.
     """
+    cov = cov.detach() if cov.requires_grad else cov
     if cov.shape[-1] == 1:
         return cov[..., 0, 0] >= 0
     tiny = torch.finfo(cov.dtype).tiny
     if _unroll_factor(cov):
-        return unrolled.is_definite(cov, margin, tiny)
+        entries = [list(row.unbind()) for row in cov.movedim((-2, -1), (0, 1)).unbind()]
+        definite: Tensor = unrolled.is_definite(entries, margin, tiny)
+        return definite
     identity = identity_like(cov)
     lower, failed = torch.linalg.cholesky_ex(torch.addcmul(cov, identity, tiny - margin * cov))
-    definite: Tensor = (failed == 0) & (lower[..., -1, -1] > 0)
-    return definite
+    return torch.logical_and(failed == 0, lower[..., -1, -1] > 0)
 
 
 def cholesky(cov: Covariance) -> Tensor:
@@ -158,7 +160,7 @@ class Whitener(NamedTuple):
     factor: Tensor  # (..., m, m), the Cholesky factor that `matrix` inverts
 
     def to(self, like: Tensor) -> "Whitener":
-        return self if self.matrix.dtype == like.dtype else Whitener(*(field.to(like) for field in self))
+        return self if self.matrix.dtype == like.dtype else Whitener(*(field.to(like.dtype) for field in self))
 
     def divide(self, matrix: Tensor) -> Tensor:
         """matrix @ cov^-1, in two halves, which is far more accurate than through `precision`."""

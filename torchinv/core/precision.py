@@ -7,17 +7,18 @@ that can hold it. Its log-likelihood always keeps the filter's dtype, and so tel
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import wraps
+from functools import reduce, wraps
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.compiler import is_compiling
 
+from torchinv.core import unrolled
 from torchinv.core.estimate import Estimate
 from torchinv.core.factor import Covariance, Factor, dense
 from torchinv.core.linalg import diagonal, is_definite
-from torchinv.core.shortcuts import is_shared, once, surely
+from torchinv.core.shortcuts import is_shared, is_unwrapped, surely
 from torchinv.core.step import Step
 
 StepMethod = TypeVar("StepMethod", bound=Callable[..., Any])
@@ -52,15 +53,17 @@ def watch(at: Step, before: Covariance, after: Any, between: Covariance = None) 
     """Note whether a step from the covariance `before`, through `between`, to the belief `after` is in doubt."""
     if at.doubts is None or isinstance(before, Factor):
         return
-    cov, scale = _single(after.cov).detach(), diagonal(_single(before)).detach()
-    tolerance, start = _tolerance(cov.dtype), scale
-    sound = _holds(after.mean.detach(), cov, tolerance)
-    if between is not None:
-        between = _single(between).detach()
-        sound, scale = sound & is_definite(between, tolerance), torch.maximum(scale, diagonal(between))
-    kept = diagonal(cov) >= tolerance**2 * scale
-    if not (surely(sound) and surely(kept)):
-        at.doubts.append(~(sound & kept.all(-1)) & start.sum(-1).isfinite())  # A run that is already lost stays so.
+    tolerance, before, cov = _tolerance(before.dtype), _single(before), _single(after.cov)
+    passed = [cov] if between is None else [cov, _single(between)]
+    if _is_plainly_sound(before, passed, after.mean, tolerance):
+        return
+    scale = reduce(torch.maximum, map(diagonal, [before, *passed[1:]]))
+    sound = reduce(torch.logical_and, [is_definite(matrix, tolerance) for matrix in passed])
+    # In the usual case, one comparison shows that no variance is small beside its past or beside its mean.
+    if surely(sound) and surely(diagonal(cov) >= tolerance**2 * torch.addcmul(scale, after.mean, after.mean)):
+        return
+    sound = sound & (_resolves(after.mean, cov, tolerance) & (diagonal(cov) >= tolerance**2 * scale)).all(-1)
+    at.doubts.append(~sound & diagonal(before).sum(-1).isfinite())  # A run that is already lost stays so.
 
 
 def watch_matrix(at: Step, cov: Covariance) -> None:
@@ -109,14 +112,34 @@ def _tolerance(dtype: torch.dtype) -> float:
     return float(torch.finfo(dtype).eps ** 0.5 / 2)
 
 
-def _holds(mean: Tensor, cov: Tensor, tolerance: float) -> Tensor:
+def _is_plainly_sound(before: Tensor, passed: list[Tensor], mean: Tensor, tolerance: float) -> bool:
+    """A shortcut for `watch` where the batch has one small covariance, on which Python is faster than torch."""
+    covs = [before, *passed]
+    if before.shape[-1] > unrolled.MAX_FACTOR_DIM or any(cov.ndim > 2 for cov in covs) or not is_unwrapped(mean, *covs):
+        return False
+    matrices = [cov.tolist() for cov in covs]
+    variances = [[row[index] for index, row in enumerate(matrix)] for matrix in matrices]
+    size = mean.abs().max().item()
+    largest = max(size * size, *map(max, variances))
+    return min(variances[1]) >= tolerance**2 * largest and all(
+        unrolled.is_definite(matrix, tolerance, 0.0) for matrix in matrices[1:]
+    )
+
+
+def _resolves(mean: Tensor, cov: Tensor, tolerance: float) -> Tensor:
     variances = diagonal(cov)
-    resolved = (variances >= (tolerance * mean).square()) | (variances == 0)
-    return is_definite(cov, tolerance) if surely(resolved) else is_definite(cov, tolerance) & resolved.all(-1)
+    return (variances >= (tolerance * mean).square()) | (variances == 0)
+
+
+def _holds(belief: Any, dtype: torch.dtype) -> bool:
+    """Whether the plain form in `dtype` can hold a widened Gaussian. It can hold a run that is lost."""
+    tolerance, cov = RETURN_MARGIN * _tolerance(dtype), _single(dense(belief.cov)).to(dtype)
+    sound = is_definite(cov, tolerance) & _resolves(belief.mean, cov, tolerance).all(-1)
+    return surely(sound | belief.mean.sum(-1).isnan())
 
 
 def _single(cov: Tensor) -> Tensor:
-    return once(cov) if is_shared(cov) else cov
+    return cov[(0,) * (cov.ndim - 2)] if cov.ndim > 2 and is_shared(cov) and cov.numel() else cov
 
 
 def _gaussians(belief: Any) -> list[Any]:
@@ -150,11 +173,7 @@ def _widened(belief: Any, as_factors: bool) -> Any:
 
 def _settled(belief: Any, dtype: torch.dtype) -> Any:
     """The result of a widened step, in the plain form if that can hold it."""
-    tolerance = RETURN_MARGIN * _tolerance(dtype)
-    plain = not is_compiling() and all(
-        surely(_holds(part.mean, _single(dense(part.cov)).to(dtype), tolerance) | part.mean.sum(-1).isnan())
-        for part in _gaussians(belief)
-    )
+    plain = not is_compiling() and all(_holds(part, dtype) for part in _gaussians(belief))
 
     def settled(name: str, part: Covariance) -> Covariance:
         if not isinstance(part, Factor):

@@ -34,7 +34,10 @@ def is_shared(matrices: Tensor) -> bool:
     """Whether a batch holds one matrix, which `expand` has repeated."""
     if is_compiling() or (matrices.requires_grad and matrices.is_leaf):  # A leaf's copies each get a gradient.
         return False
-    return all(matrices.stride(axis) == 0 or matrices.shape[axis] == 1 for axis in range(matrices.ndim - 2))
+    strides = matrices.stride()[:-2]
+    return not any(strides) or all(
+        not stride or size == 1 for stride, size in zip(strides, matrices.shape, strict=False)
+    )
 
 
 def once(matrices: Tensor) -> Tensor:
@@ -43,11 +46,14 @@ def once(matrices: Tensor) -> Tensor:
         return matrices
     first = matrices[(0,) * (matrices.ndim - 2)]
     # Equal values may still have different derivatives.
-    return first if is_shared(matrices) or (_is_plain(matrices) and surely(matrices == first)) else matrices
+    return first if is_shared(matrices) or (is_plain(matrices) and surely(matrices == first)) else matrices
 
 
-def _is_plain(tensor: Tensor) -> bool:
+def is_unwrapped(*tensors: Tensor) -> bool:
+    """Whether their values can be read, which those of compiled code and of torch.func cannot."""
+    return not is_compiling() and all(debug_unwrap(tensor) is tensor for tensor in tensors)
+
+
+def is_plain(tensor: Tensor) -> bool:
     """Whether nothing differentiates it. `requires_grad` misses forward mode, and the outer levels of torch.func."""
-    if is_compiling() or tensor.requires_grad:
-        return False
-    return debug_unwrap(tensor) is tensor and unpack_dual(tensor).tangent is None
+    return not tensor.requires_grad and is_unwrapped(tensor) and unpack_dual(tensor).tangent is None

@@ -6,14 +6,18 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from torchinv.core import unrolled
 from torchinv.core.factor import Covariance, dense
 from torchinv.core.linalg import block_diagonal, diagonal, matmul, sandwich
+from torchinv.core.recomputation import sources
+from torchinv.core.shortcuts import is_plain
 from torchinv.core.space import Space
 
 # Up to this many rows of a Jacobian, one backward pass each is faster than setting up vmap.
 MAX_LOOPED_ROWS = 3
+MAX_PLAIN_DIM = 8  # The same for plain autograd, whose passes cost less.
 
 Function = Callable[[Tensor], Tensor]
 """Maps (*batch, ..., n) to (*batch, ..., m), each entry on its own."""
@@ -103,6 +107,8 @@ def value_and_jacobian(function: Function, point: Tensor) -> tuple[Tensor, Tenso
 
     Batch entries are independent, so m backward passes over the whole batch give every Jacobian.
     """
+    if point.shape[-1] <= MAX_PLAIN_DIM and is_plain(point) and (found := _as_constants(function, point)):
+        return found
     value, pull_back, *_ = torch.func.vjp(function, point)
     dim = value.shape[-1]
     if dim <= MAX_LOOPED_ROWS:
@@ -110,6 +116,29 @@ def value_and_jacobian(function: Function, point: Tensor) -> tuple[Tensor, Tenso
     basis = torch.eye(dim, dtype=value.dtype, device=value.device)
     # Not out_dims=-2: torch 2.13 crashes on a negative one if the function ignores its input.
     return value, torch.vmap(lambda row: pull_back(row.expand_as(value))[0])(basis).movedim(0, -2)
+
+
+def _as_constants(function: Function, point: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The same by plain autograd, which has far less overhead. None if something may want their derivatives."""
+    if torch.is_inference_mode_enabled() or point.is_inference():
+        return None
+    try:
+        point = point.detach().requires_grad_()
+    except RuntimeError:  # inside a transform of torch.func
+        return None
+    is_recording = torch.is_grad_enabled()
+    with torch.enable_grad():
+        value = function(point)
+    if not value.requires_grad or value.shape[-1] > MAX_PLAIN_DIM or unpack_dual(value).tangent is not None:
+        return None
+    if is_recording and sources([value], [point]):
+        return None
+    constant = value.detach()
+    rows = [
+        torch.autograd.grad(value, point, _unit(constant, index), retain_graph=True, materialize_grads=True)[0]
+        for index in range(value.shape[-1])
+    ]
+    return constant, unrolled.from_rows(rows)
 
 
 def _unit(like: Tensor, index: int) -> Tensor:

@@ -5,6 +5,7 @@ batch is innermost in memory, so that each operation runs over long rows. Shapes
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -83,19 +84,23 @@ def cholesky(cov: Tensor, noise_floor: Tensor) -> Tensor:
     return _batch_first(torch.stack(columns, 1))
 
 
-def is_definite(cov: Tensor, margin: float, tiny: float) -> Tensor:
-    """By elimination, entry by entry, on `cov` with its diagonal lowered by the share `margin` and raised by `tiny`."""
-    rows = [list(row.unbind()[: index + 1]) for index, row in enumerate(cov.movedim((-2, -1), (0, 1)).unbind())]
+def is_definite(rows: list[list[Any]], margin: float, tiny: float) -> Any:
+    """By elimination on a matrix whose diagonal is lowered by the share `margin` and raised by `tiny`.
+
+    Its entries are floats, or tensors that hold them for a whole batch. `rows` is overwritten.
+    """
     for index, row in enumerate(rows):
         row[index] = row[index] * (1 - margin) + tiny
-    smallest = rows[0][0]
+    definite = rows[0][0] > 0
     for j in range(len(rows) - 1):
+        if definite is False:
+            break
         for i in range(j + 1, len(rows)):
             share = rows[i][j] / rows[j][j]
             for k in range(j + 1, i + 1):
-                rows[i][k] = torch.addcmul(rows[i][k], share, rows[k][j], value=-1)
-        smallest = torch.minimum(smallest, rows[j + 1][j + 1])
-    return smallest > 0
+                rows[i][k] = rows[i][k] - share * rows[k][j]
+        definite = definite & (rows[j + 1][j + 1] > 0)
+    return definite
 
 
 def triangular_inverse(lower: Tensor) -> Tensor:

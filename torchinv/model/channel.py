@@ -13,7 +13,7 @@ from torchinv.core.ensemble import Forecast
 from torchinv.core.errors import InputError
 from torchinv.core.factor import Covariance
 from torchinv.core.filter import Belief, Filter
-from torchinv.core.linalg import diagonal, identity_like, is_constant
+from torchinv.core.linalg import diagonal, identity_like, is_constant, matvec
 from torchinv.core.module import Module
 from torchinv.core.point_rules import point_out_wrapping
 from torchinv.core.precision import is_coarse
@@ -101,7 +101,8 @@ class Channel(Module):
 
     def noise_cov(self, x: Tensor, at: Step) -> Tensor:
         """The noise's covariance, for the batch of `x`."""
-        cov = self.noise.covariance(self._noise_like(x), self._seen(at)).to(x.dtype)
+        cov = self.noise.covariance(self._noise_like(x), self._seen(at))
+        cov = cov if cov.dtype == x.dtype else cov.to(x.dtype)
         return cov if at.still is None else self._unless_still(cov.expand(*x.shape[:-1], -1, -1), 0.0, at)
 
     def sample(self, x: Tensor, at: Step, actual: bool = False) -> Tensor:
@@ -136,11 +137,12 @@ class Channel(Module):
 
     def push(self, transform: Transform, mean: Tensor, cov: Covariance, at: Step) -> Affine:
         """An affine model of the output for a state N(mean, cov)."""
-        if isinstance(self.function, Matrix):  # every transform is exact for these
-            slope = self.function.matrix_like(mean)
+        if isinstance(function := self.function, Matrix):  # every transform is exact for these
+            slope = function.matrix_like(mean)
+            value = self._unless_still(matvec(slope, mean) + self.noise.expectation(), mean, at)
             if at.still is not None:
                 slope = self._unless_still(slope.expand(*mean.shape[:-1], -1, -1), identity_like(slope), at)
-            return Affine(self.space.wrap(self.expected(mean, at)), slope, self.noise_cov(mean, at))
+            return Affine(self.space.wrap(value), slope, self.noise_cov(mean, at))
         self._point_out_wrapping(transform, cov, at)
         model = transform(lambda x: self.expected(x, at), mean, cov, self.raw_space)
         return model._replace(value=self.space.wrap(model.value)).plus_noise(self.noise_cov(mean, at))
