@@ -213,11 +213,10 @@ def test_recomputing_changes_no_gradient(case):
         assert_close(recomputed, stored)
 
 
-@pytest.mark.parametrize("case", [name for name in FILTERS if "Inverse" in name], indirect=True)
 def test_pieces_equal_the_whole_sequence(case):
     data, filtered = case.data, Piecewise(case.filter, RUNS, seeded())
     pieces = [
-        filtered(data.x[:, rows], data.a[:, rows], data.u[:, rows], data.dt[:, rows], None)
+        filtered(*(part[:, rows] for part in case.sequences(data)), u=data.u[:, rows], dt=data.dt[:, rows])
         for rows in (slice(2), slice(2, None))
     ]
     assert_close(torch.cat([piece.mean for piece in pieces], 1), case.run().mean)
@@ -349,3 +348,9 @@ def test_an_outlier_of_a_thousand_deviations_gives_no_nan(case):
     out = case.run(data, copy.deepcopy(case.filter).float())
     assert out.finite.all()
     assert out.log_likelihood.isfinite().all()
+
+
+def test_a_repr_fits_on_one_screen(case):
+    lines = repr(case.filter).splitlines()
+    assert lines[0].startswith(f"{type(case.filter).__name__}(")
+    assert len(lines) <= 20

@@ -12,7 +12,6 @@ from torchinv.data.precision import point_out_rounding
 from torchinv.data.writing import write_runs
 
 NORTH = 4_649_776.0
-SINGLE = torch.ones(1, 1)
 pytestmark = pytest.mark.filterwarnings("always")
 
 
@@ -29,7 +28,12 @@ def on_a_map(speed=0.07, h=((1.0,),), **_growth):
 
 
 def only_in_float32(**_growth):
-    return on_a_map(h=lambda x: torch.nn.functional.linear(x, SINGLE))
+    def h(x):
+        if x.dtype != torch.float32:
+            raise RuntimeError("This kernel is built for float32.")
+        return x
+
+    return on_a_map(h=h)
 
 
 def logged(folder, speed=0.07):

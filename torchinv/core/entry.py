@@ -25,6 +25,8 @@ def without_autocast(function: Method) -> Method:
                     return in_own_dtype(*arguments, **keywords)
         return function(*arguments, **keywords)
 
+    # torch.compile limits the graphs of one code object, so each method gets its own.
+    in_own_dtype.__code__ = in_own_dtype.__code__.replace(co_name=function.__qualname__)
     return in_own_dtype  # type: ignore[return-value]
 
 

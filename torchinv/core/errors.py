@@ -19,7 +19,7 @@ class AccuracyWarning(RuntimeWarning):
     """A result is finite, but the model or the arithmetic does not suit the data, so it may be wrong."""
 
 
-class CollapseWarning(RuntimeWarning):
+class CollapseWarning(AccuracyWarning):
     """A particle or ensemble filter shows signs of claiming far too little spread."""
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -11,6 +12,7 @@ from torchinv.core.complex import complex_covariances, real_matrix, to_complex
 from torchinv.core.errors import InputError
 from torchinv.core.linalg import diagonal, is_definite, safe_sqrt
 from torchinv.core.shortcuts import surely, surely_finite
+from torchinv.core.showing import with_shapes
 
 ROUNDING = 1e-3  # how far below zero an eigenvalue of a valid correlation matrix may be found
 
@@ -43,6 +45,14 @@ class Estimate:
     measurement_mean: Tensor | None = None
     particles: Tensor | None = None
     log_weights: Tensor | None = None
+
+    def __repr__(self) -> str:
+        return with_shapes(self)
+
+    def numpy(self) -> SimpleNamespace:
+        """The same fields as NumPy arrays, and `std` and `finite` too. Those that are None stay so."""
+        fields = vars(self) | {"std": None if self.cov is None else self.std, "finite": self.finite}
+        return SimpleNamespace(**{name: None if v is None else v.numpy(force=True) for name, v in fields.items()})
 
     @classmethod
     def joined(cls, pieces: Sequence["Estimate"]) -> "Estimate":

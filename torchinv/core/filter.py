@@ -11,12 +11,14 @@ from torch import Generator, Tensor
 from torchinv.core.collapse import collapse
 from torchinv.core.driver import Advance, Options, Row, compiled_advance, sweep
 from torchinv.core.entry import checking, without_autocast
-from torchinv.core.errors import CollapseWarning, DivergenceWarning, InputError, require_count
+from torchinv.core.errors import AccuracyWarning, CollapseWarning, DivergenceWarning, InputError, require_count
 from torchinv.core.estimate import Estimate
 from torchinv.core.intake import Intake
 from torchinv.core.limits import require_dim, require_states
 from torchinv.core.module import Numbers
+from torchinv.core.precision import blurred_component
 from torchinv.core.sequences import Timeline
+from torchinv.core.showing import with_settings
 from torchinv.core.space import Space
 from torchinv.core.step import Step
 
@@ -81,6 +83,9 @@ class Filter(Intake):
         """
         self._compiled_advance = compiled_advance(**options)
 
+    def __repr__(self) -> str:
+        return with_settings(self)
+
     def __getstate__(self) -> dict[str, Any]:
         """Like any module, a copy or a pickle is not compiled."""
         return {name: value for name, value in super().__getstate__().items() if name != "_compiled_advance"}
@@ -88,7 +93,7 @@ class Filter(Intake):
     def _drive(self, sequences: list[Tensor], timeline: Timeline, options: Options) -> Estimate:
         belief, result = self._sweep(self.init(timeline.shape[:1], options.generator), sequences, timeline, options)
         self._report_divergence(~(result._numbers_are_finite if self._checks_own_cov else result.finite))
-        self._report_collapse(belief, result, sequences, timeline)
+        self._report_doubts(belief, result, sequences, timeline)
         return result
 
     def _steps(self, belief: Belief, sequences: list[Tensor], timeline: Timeline, options: Options) -> Iterable[Step]:
@@ -104,7 +109,14 @@ class Filter(Intake):
         rows = map(Row, self._steps(belief, sequences, timeline, options), zip(*columns, strict=True), active)
         return sweep(self, belief, rows, options, self._compiled_advance)
 
-    def _report_collapse(self, belief: Belief, result: Estimate, sequences: list[Tensor], timeline: Timeline) -> None:
+    def _report_doubts(self, belief: Belief, result: Estimate, sequences: list[Tensor], timeline: Timeline) -> None:
+        if self._checks_own_cov and (component := blurred_component(result)) is not None:
+            warnings.warn(
+                f"Component {component} of the state is so large that {result.mean.dtype} rounds its estimate by a "
+                "good part of its standard deviation. Use float64, or subtract an offset.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
         is_fitting = self.training and result.mean.requires_grad  # with a model that is still wrong, at every batch
         if not is_fitting and (problem := collapse(self, belief, result, sequences, timeline)):
             warnings.warn(f"{type(self).__name__} is probably overconfident: {problem}", CollapseWarning, stacklevel=2)

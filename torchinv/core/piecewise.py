@@ -1,4 +1,4 @@
-"""Runs an inverse filter over sequences that are too long to hold at once."""
+"""Runs a filter over sequences that are too long to hold at once."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,22 +7,35 @@ from torch import Generator, Tensor
 
 from torchinv.core.driver import Options
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import InverseFilter
+from torchinv.core.filter import AbstractForwardFilter, Filter, InverseFilter
 from torchinv.core.step import Step
 from torchinv.core.tensors import tree_map
 
 
 class Piecewise:
-    """Each call continues where the last one stopped, so the pieces get the estimates of one call on the whole."""
+    """Each call continues where the last one stopped, so the pieces get the estimates of one call on the whole.
 
-    def __init__(self, module: InverseFilter, runs: int, generator: Generator | None) -> None:
-        self.module, self.options = module, Options(generator)
-        self.belief, self.last = module.init((runs,), generator), Step(0)
+    Pieces bypass `forward`. A filter that has changed or hooked it `needs_whole_runs`, and must get one piece only.
+    """
 
-    def __call__(self, x: Tensor, a: Tensor, u: Tensor | None, dt: Tensor | None, lengths: Tensor | None) -> Estimate:
-        sequences, timeline = self.module._checked_data([x, a], u, dt, lengths, after=self.last)
+    def __init__(self, module: Filter, runs: int, generator: Generator | None) -> None:
+        self.module, self.options, self.last = module, Options(generator), Step(0)
+        is_plain = type(module).forward in (InverseFilter.forward, AbstractForwardFilter.forward)
+        self.needs_whole_runs = not is_plain or bool(module._forward_hooks or module._forward_pre_hooks)
+        self.belief = None if self.needs_whole_runs else module.init((runs,), generator)
+
+    def __call__(
+        self, *data: Tensor, u: Tensor | None = None, dt: Tensor | None = None, lengths: Tensor | None = None
+    ) -> Estimate:
+        """`data` is y, or x and a."""
+        if self.needs_whole_runs:
+            whole: Estimate = self.module(*data, u=u, dt=dt, lengths=lengths, generator=self.options.generator)
+            return whole
+        sequences, timeline = self.module._checked_data(data, u, dt, lengths, after=self.last)
         self.belief, estimate = self.module._sweep(self.belief, sequences, timeline, self.options)
-        self.last = timeline.step(x.shape[1] - 1)
+        if self.last.k == 0:  # The signs are made for runs from their start.
+            self.module._report_doubts(self.belief, estimate, sequences, timeline)
+        self.last = timeline.step(timeline.shape[1] - 1)
         return estimate
 
     def keep(self, runs: Tensor) -> None:

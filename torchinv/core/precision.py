@@ -26,6 +26,7 @@ StepMethod = TypeVar("StepMethod", bound=Callable[..., Any])
 # A widened belief must be this much better conditioned to return to the plain form, so that it does not flap.
 RETURN_MARGIN = 4
 RESULTS = ("log_likelihood", "log_weights")  # the fields that keep the filter's dtype
+SAMPLED_EVERY = 16  # steps
 MAX_ROUNDING = 0.05  # of a standard deviation
 
 
@@ -78,6 +79,19 @@ def is_coarse(values: Tensor, std: Tensor) -> bool:
     return not surely(
         ~(torch.finfo(values.dtype).eps * values.abs() > MAX_ROUNDING * torch.where(std > 0, std, torch.inf))
     )
+
+
+@torch.no_grad()
+def blurred_component(result: Estimate) -> int | None:
+    """The first component, if any, whose mean at some of the steps is too large for its dtype to show it."""
+    if result.cov is None or result.mean.dtype == torch.float64 or not is_unwrapped(result.mean):
+        return None
+    rows = slice((result.mean.shape[1] - 1) % SAMPLED_EVERY, None, SAMPLED_EVERY)
+    rounding = torch.finfo(result.mean.dtype).eps * result.mean[:, rows].abs()
+    std = diagonal(result.cov[:, rows]).sqrt()
+    # What a perfect sensor leaves is itself rounding, and sets no scale.
+    blurred = (rounding > 4 * MAX_ROUNDING * std) & (std > 1e-4 * rounding)
+    return int(blurred.nonzero()[0, -1]) if blurred.any() else None
 
 
 def gaussian_estimate(mean: Tensor, cov: Covariance, log_likelihood: Tensor) -> Estimate:

@@ -1,7 +1,6 @@
 """A function of the state plus noise: the form that the dynamics, the sensor and the action all take."""
 
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -34,6 +33,7 @@ class Channel(Module):
     """
 
     is_continuous = False
+    needs_own_dtype = False  # True for a function that cannot follow a float32 filter into float64
     periodic: Sequence[int] = ()  # the state's angles in which the function is not linear
 
     def __init__(
@@ -67,8 +67,7 @@ class Channel(Module):
         self.raw_space = Space(self.space.dim, probing.wrapped_outputs(function, x, self.space.angles, state_angles))
         self.periodic = probing.periodic_inputs(function, x, self.space, state_angles)
         probing.point_out_hidden_parameters(name, lambda: function(x), self)
-        with suppress(RuntimeError, TypeError):  # only so that compiled code knows how to call it in float64
-            function(x.double())
+        self.needs_own_dtype = not probing.succeeds(function, x.double())
         like = self._noise_like(value)
         for noise in filter(None, (self.noise, self.actual_noise)):
             if noise.dim not in (None, like.shape[-1]):
@@ -224,7 +223,7 @@ class Channel(Module):
 
     def _evaluate(self, x: Tensor, at: Step) -> Tensor:
         try:
-            value = self.function(x, at)
+            value = self.function(x.to(self.noise.expectation()) if self.needs_own_dtype else x, at)
         except RuntimeError as error:
             if "numpy" not in str(error).lower():
                 raise

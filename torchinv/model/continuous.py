@@ -22,6 +22,7 @@ from torchinv.model.channel import Channel
 State = Sequence[Tensor]
 
 MAX_PHASE = 0.25  # a substep times the fastest rate. Runge-Kutta turns unstable at about five times this.
+LOOK_AHEAD = 2  # steps: one for the rates to move the speeds, and one for those to move the positions
 MAX_SUBSTEPS = 100_000
 SLACK = 0.25  # of a substep, so that jitter in the time stamps adds none
 
@@ -129,11 +130,13 @@ class ContinuousChannel(Channel):
 
     @torch.no_grad()
     def _is_coarse(self, x: Tensor, step: Tensor, start: Step) -> Tensor:
-        """For each run, whether `step` is long beside the drift's fastest mode, here or where a step would lead."""
-        rate, slope = value_and_jacobian(lambda x: self._evaluate(x, start), x)
-        ahead = x + pad_dims(step, x.ndim).to(x) * rate
-        slopes = torch.stack([slope, value_and_jacobian(lambda x: self._evaluate(x, start), ahead)[1]], -3)
-        moves = slopes * pad_dims(step, slopes.ndim).to(x) / MAX_PHASE
+        """For each run, whether `step` is long beside the drift's fastest mode, here or where the next steps lead."""
+        step, slopes = step.to(x), []
+        for _ in range(LOOK_AHEAD + 1):
+            rate, slope = value_and_jacobian(lambda x: self._evaluate(x, start), x)
+            x = x + pad_dims(step, x.ndim) * rate
+            slopes.append(slope)
+        moves = torch.stack(slopes, -3) * pad_dims(step, x.ndim + 2) / MAX_PHASE
         # The traces of its powers show a matrix's largest eigenvalue, whatever the units of the components.
         square = matmul(moves, moves)
         traces = [diagonal(power).sum(-1) for power in (square, matmul(square, moves), matmul(square, square))]

@@ -15,6 +15,14 @@ from torchinv.core.transforms import Function, value_and_jacobian
 MAX_NUDGED = 64  # components whose slope is checked
 
 
+def succeeds(function: Function, x: Tensor) -> bool:
+    try:
+        function(x)
+    except Exception:  # The user's code may refuse in any way.
+        return False
+    return True
+
+
 def wrapped_outputs(function: Function, x: Tensor, angles: Iterable[int], state_angles: Iterable[int]) -> list[int]:
     """The `angles` in which the function's output may jump by a turn.
 

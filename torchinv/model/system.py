@@ -15,6 +15,7 @@ from torchinv.core.linalg import diagonal
 from torchinv.core.mixture import split
 from torchinv.core.module import Module, Numbers
 from torchinv.core.precision import factored
+from torchinv.core.showing import with_settings
 from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.model import unknown
@@ -123,6 +124,9 @@ class System(Module):
         if any(tensor.dtype == torch.float64 for tensor in chain(self.parameters(), self.buffers())):
             self.double()
         self._try_out(constants, (self.space.angles, sensor_angles, action_angles))
+
+    def __repr__(self) -> str:
+        return with_settings(self)
 
     @property
     def state_dim(self) -> int:

@@ -1,19 +1,28 @@
 """A batch of runs, simulated or logged."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
+from numbers import Integral
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils.data._utils.collate import default_collate_fn_map  # the documented way to extend DataLoader
 
 from torchinv.core.complex import to_complex
 from torchinv.core.sequences import within
+from torchinv.core.showing import with_shapes
+from torchinv.model.batching import as_batch, padded
+
+NOT_GIVEN: Any = None  # becomes a tensor with no components
 
 
 @dataclass(frozen=True, kw_only=True)
 class Trajectories:
     """Tensors of shape (runs, steps, dim). Row j belongs to step j + 1. Indexing selects runs.
+
+    Each can be given as an array, or as a list with one (steps, dim) array or table for each run. Runs of different
+    lengths are padded. For a forward filter, `y` is enough. A `DataLoader` over these gives batches of this class.
 
     Attributes:
         x: True states.
@@ -26,8 +35,8 @@ class Trajectories:
         redrawn: How many diverged runs the simulation replaced.
     """
 
-    x: Tensor
-    a: Tensor
+    x: Tensor = NOT_GIVEN
+    a: Tensor = NOT_GIVEN
     xhat: Tensor | None = None
     y: Tensor | None = None
     u: Tensor | None = None
@@ -35,11 +44,19 @@ class Trajectories:
     lengths: Tensor | None = None
     redrawn: int = 0
 
+    def __post_init__(self) -> None:
+        given = {name: value for name, value in vars(self).items() if value is not None and name != "redrawn"}
+        if not ({"x", "a"} <= given.keys() and all(isinstance(value, Tensor) for value in given.values())):
+            vars(self).update(as_batch(given))
+
+    def __repr__(self) -> str:
+        return with_shapes(self)
+
     def __len__(self) -> int:
         return len(self.x)
 
     def __getitem__(self, runs: int | slice | list[int] | Tensor) -> "Trajectories":
-        index = [runs] if isinstance(runs, int) else runs
+        index = [int(runs)] if isinstance(runs, Integral) else runs
         return self._map(lambda tensor: tensor[index])
 
     def to(self, *args: Any, **kwargs: Any) -> "Trajectories":
@@ -69,3 +86,15 @@ class Trajectories:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         changed: dict[str, Any] = {name: function(v) for name, v in values.items() if isinstance(v, Tensor)}
         return replace(self, **changed)
+
+
+def _collated(batch: Sequence[Trajectories], **_: Any) -> Trajectories:
+    names = [name for name, value in vars(batch[0]).items() if isinstance(value, Tensor) and name != "lengths"]
+    lengths = torch.cat([part.active.sum(1) for part in batch])
+    joined: dict[str, Any] = {
+        name: padded([run for part in batch for run in getattr(part, name)], int(lengths.max())) for name in names
+    }
+    return Trajectories(**joined, lengths=lengths if lengths.min() < lengths.max() else None)
+
+
+default_collate_fn_map[Trajectories] = _collated

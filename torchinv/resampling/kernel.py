@@ -16,6 +16,8 @@ def _gaussian_fit(positions: Tensor, log_weights: Tensor, generator: Generator |
     """Each particle's offset from the weighted mean, and as many draws from N(0, weighted covariance)."""
     weights = log_weights.exp()
     _, offsets = Space(positions.shape[-1]).centre(positions, weights)
+    # Rounded weights do not sum to one, which far from the origin would move the mean by more than the spread.
+    offsets = offsets - weights.detach().unsqueeze(-2) @ offsets.detach()
     # Collapsed weights give variances so small that float32 cannot hold the factor's gradient.
     factor = cholesky(weighted_cov(offsets.double(), log_weights.double().exp().clamp_min(MIN_WEIGHT)))
     return offsets, normal_like(positions, generator) @ factor.to(positions).mT
