@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 
@@ -26,8 +26,9 @@ def without_autocast(function: Method) -> Method:
         return function(*arguments, **keywords)
 
     # torch.compile limits the graphs of one code object, so each method gets its own.
-    in_own_dtype.__code__ = in_own_dtype.__code__.replace(co_name=function.__qualname__)
-    return in_own_dtype  # type: ignore[return-value]
+    wrapper: Any = in_own_dtype
+    wrapper.__code__ = wrapper.__code__.replace(co_name=function.__qualname__)
+    return cast(Method, wrapper)
 
 
 def checking(step: Method) -> Method:

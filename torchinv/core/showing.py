@@ -49,7 +49,7 @@ def _parts(settings: Mapping[str, Any]) -> list[str]:
 def _short(value: Any) -> str:
     if isinstance(value, nn.Module):
         if hasattr(value, "state_dim") and hasattr(value, "sensor"):  # a system, whose own repr has its settings
-            return f"{type(value).__name__}({value.state_dim} state{'s' * (value.state_dim > 1)})"
+            return f"{type(value).__name__}({value.state_dim} state{'s' * (value.state_dim != 1)})"
         given = {name: part for name, part in arguments(value).items() if name != "system" and part is not None}
         return f"{type(value).__name__}({', '.join(_parts(given))})"
     if isinstance(value, partial):

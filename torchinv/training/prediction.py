@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Iterator
 from copy import deepcopy
-from functools import partial
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Any, NamedTuple
@@ -12,7 +11,7 @@ import numpy as np
 import torch
 
 from torchinv.core.errors import DivergenceError, InputError, require_count
-from torchinv.core.filter import Filter, InverseFilter
+from torchinv.core.filter import Filter
 from torchinv.core.piecewise import Piecewise
 from torchinv.data.columns import Columns
 from torchinv.data.precision import ADVICE, rounding_problem
@@ -106,17 +105,13 @@ def _estimate(module: Filter, log: Spool, estimates: DiskMatrix, seed: int, chun
     rows = max(1, min(MAX_ROWS, MAX_COVARIANCE_ENTRIES // module.space.dim**2))
     size = min(max(RUNS, rows // int(log.lengths.max())), rows, runs_per_chunk(module, chunk_runs))
     diverged: dict[int, int] = {}
-    # Pieces bypass `forward`, so a filter that has changed it gets whole runs.
-    whole = type(module).forward is not InverseFilter.forward or module._forward_hooks or module._forward_pre_hooks
     for runs in np.split(np.arange(len(log.lengths)), range(size, len(log.lengths), size)):
-        track = Piecewise(module, len(runs), generator) if isinstance(module, InverseFilter) and not whole else None
-        start = 0
-        run_on = track or partial(module, generator=generator)
+        track, start = Piecewise(module, len(runs), generator), 0
         while len(runs):
-            steps = int(log.lengths.max()) if whole else min(rows // len(runs), MAX_STEPS)
+            steps = int(log.lengths.max()) if track.needs_whole_runs else min(rows // len(runs), MAX_STEPS)
             data, positions = log.piece(runs, start, steps, usual_dt(module))
             data = posed(module, data)
-            estimate = run_on(*sequences(module, data), **data.context)
+            estimate = track(*sequences(module, data), **data.context)
             estimates[positions] = torch.cat([estimate.mean, estimate.std], -1)[data.active].numpy()
             wrong = (~estimate.finite).numpy()
             for index in np.flatnonzero(wrong.any(1)):
@@ -124,7 +119,7 @@ def _estimate(module: Filter, log: Spool, estimates: DiskMatrix, seed: int, chun
             start += data.x.shape[1]
             unfinished = log.lengths[runs] > start
             runs = runs[unfinished]
-            if track and not unfinished.all():
+            if not unfinished.all():
                 track.keep(torch.from_numpy(unfinished))
     return diverged
 
