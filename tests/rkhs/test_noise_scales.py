@@ -97,3 +97,30 @@ def test_an_outlier_and_a_long_gap_do_no_lasting_harm():
     y = data.y.clone()
     y[:, 30], y[:, 60:100] = 100.0, torch.nan
     assert_like_the_kf([ti.RKHSUKF(system, known=["f", "h", "R"])(y).mean[:, STEPS // 2 :]], data, 1.15)
+
+
+@pytest.mark.parametrize("known", [["f", "h"], ["h", "R"]], ids="".join)
+@torch.no_grad()
+def test_a_log_that_starts_at_rest_is_tracked_once_it_moves(known):
+    system = random_walk(sensor_noise=0.01).float()
+    data = ti.simulate(system, ti.KF(system), 4, 60, seed=0)
+    y = torch.cat([torch.zeros(4, 150, 1), data.y], 1)
+    out = ti.RKHSUKF(system, known=known, dictionary=ti.ALD(size=5))(y)
+    error = rmse(out.mean[:, -30:], data.x[:, -30:])
+    assert error < 0.3
+
+
+@pytest.mark.parametrize("make", [ti.RKHSUKF, ti.RKHSEnKF])
+@torch.no_grad()
+def test_q_does_not_run_away_where_h_is_symmetric(make):
+    system = ti.systems.Lorenz63().double()  # sees only a distance, which no slope around its origin explains
+    y = ti.simulate(system, ti.UKF(system), 6, 100, seed=0).y
+    rescaled, averaged = (
+        make(system, dictionary=ti.ALD(size=12), rescale_noise=on)(y, generator=seeded()) for on in (True, False)
+    )
+    assert rescaled.log_likelihood.mean() > averaged.log_likelihood.mean() - 20
+
+
+def test_with_a_function_and_both_noises_unknown_em_works_alone():
+    system, y = random_walk(), torch.zeros(1, 12, 1)
+    assert_close(*(ti.RKHSUKF(system, known=["h"], rescale_noise=on)(y).cov for on in (True, False)))

@@ -64,7 +64,8 @@ class RKHSEKF(RKHSFilter):
         ridge: Shrinks the kernels' coefficients. By default 0.1.
         initial_process_noise, initial_observation_noise: First guesses at Q and R. By default 1.
         rescale_noise: Also fit their variances to the likelihood, which soon forgets the guesses. On by default.
-            Off, Q and R are the thesis's running averages.
+            Q and R are the thesis's running averages if it is off, if a function and both noises are unknown, or
+            with more than 64 components.
         transition_bound, observation_bound: Project the coefficients of f or h onto this Frobenius norm.
         prior: In place of the system's.
     """

@@ -6,6 +6,7 @@ filter on the step's affine model, which carries its derivatives along: the recu
 """
 
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import torch
@@ -24,6 +25,10 @@ FORGETTING = 3.0
 DAMPING = 0.01
 # The most that one step changes a log-variance.
 MAX_CHANGE = 1.0
+# Nothing is raised while the curvature of h makes up more than this share of an innovation's variance.
+MAX_CURVATURE = 0.1
+# In standard deviations. One wilder innovation would outweigh all other evidence for a long time.
+MAX_INNOVATION = 10.0
 # While a function is still wrong, the likeliest Q is often so small that EM would stop learning the function.
 # So for about this many steps, only innovations that are clearly too large or too small count.
 PATIENCE = 300.0
@@ -31,6 +36,10 @@ PATIENCE = 300.0
 LEAST_INFLUENCE = 1e-10
 # In units of the first guess. A wider prior would say no more about the noise, and would round it away.
 WIDEST_PRIOR = 1e10
+# Data that stay exactly constant for a while would otherwise take a variance to zero, from which nothing returns.
+LEAST_VARIANCE = 1e-20
+# The derivatives take memory as the cube of the state's or the observation's size.
+MAX_DIM = 64
 
 
 class Evidence(NamedTuple):
@@ -58,8 +67,15 @@ class NoiseScales:
         self.counts = [space.dim * wanted for space, wanted in zip(spaces, learned, strict=True)]
         self.space = Space.joined(*(space for space, wanted in zip(spaces, learned, strict=True) if wanted))
         self.learns_function = learns_function
-        # The likelihood then favours a model that calls everything noise. EM is quick to raise the two together.
-        self.only_shrinks = learns_function and all(learned)
+
+    @classmethod
+    def if_sound(cls, spaces: tuple[Space, Space], known: Collection[str]) -> "NoiseScales | None":
+        """For a model of which these of f, h, Q and R are `known`, or None if EM should work alone."""
+        learned, learns_function = ("Q" not in known, "R" not in known), not {"f", "h"} <= set(known)
+        # With a function and both noises unknown, the likelihood soon settles on calling everything noise.
+        if not any(learned) or (learns_function and all(learned)) or max(space.dim for space in spaces) > MAX_DIM:
+            return None
+        return cls(spaces, learned, learns_function)
 
     def start(self, cov: Tensor, guesses: list[Tensor]) -> Sensitivity:
         """For a prior with this `cov`, and the first `guesses` at the learned noises."""
@@ -75,23 +91,25 @@ class NoiseScales:
     ) -> tuple[Sensitivity, tuple[Tensor, ...]]:
         """The new sensitivity, and the changes to the log-variances of Q and of R, after this many `steps`."""
         steps = steps.double().unsqueeze(-1)
-        trust = torch.full_like(steps, not self.only_shrinks)
-        if self.learns_function:
-            trust = trust * steps.square() / (steps.square() + PATIENCE**2)
+        trust = steps.square() / (steps.square() + PATIENCE**2) if self.learns_function else torch.ones_like(steps)
         q, r = (cov.double().expand(*steps.shape[:-1], -1, -1) for cov in noise_covs)
         q_count, r_count = self.counts
         q_slopes = pad(_scale_slopes(q, q_count), (0, 0, 0, 0, 0, r_count))
         r_slopes = pad(_scale_slopes(r, r_count), (0, 0, 0, 0, q_count, 0))
-        latest = _differentiated_step(last, model, q_slopes, r_slopes, observed, trust)
+        latest, innovation_variances = _differentiated_step(last, model, q_slopes, r_slopes, observed, trust)
         informed = observed.any(-1, keepdim=True)
         memory = 1 - informed * FORGETTING / (steps + INITIAL_NOISE_STEPS)
         total = tree_map(lambda old, new: pad_dims(memory, old.ndim) * old + new, last.evidence, latest.evidence)
-        changes = informed * _changes(total, latest.evidence, steps, trust)
-        if self.only_shrinks:
-            changes = changes.clamp_max(0)
+        total, changes = _changes(total, latest.evidence, steps, trust)
+        changes = informed * changes
+        # More noise would mostly widen the part of h that no slope explains, and the derivatives leave that out.
+        curvature = diagonal(model.sensor.noise_cov - r)
+        is_curved = (observed & (curvature > MAX_CURVATURE * innovation_variances)).any(-1, keepdim=True)
+        changes = torch.where(is_curved, changes.clamp_max(0), changes)
+        variances = torch.cat([diagonal(q)[..., :q_count], diagonal(r)[..., :r_count]], -1)
+        changes = torch.where(variances < LEAST_VARIANCE, changes.clamp_min(0), changes)
         if self.space.angles:  # beyond half a turn, more noise looks the same, and nothing would stop its growth
             is_angle = changes.new_tensor([index in self.space.angles for index in range(self.space.dim)]) > 0
-            variances = torch.cat([diagonal(q)[..., :q_count], diagonal(r)[..., :r_count]], -1)
             changes = torch.where(is_angle & (variances > math.pi**2), changes.clamp_max(0), changes)
         return latest._replace(evidence=total), changes.split(self.counts, -1)
 
@@ -112,16 +130,21 @@ def _scale_slopes(cov: Tensor, count: int) -> Tensor:
 
 def _differentiated_step(
     last: Sensitivity, model: Linearised, q_slopes: Tensor, r_slopes: Tensor, observed: Tensor, trust: Tensor
-) -> Sensitivity:
-    """A Kalman step and its derivatives, with that step's evidence. `trust` weighs the part due to the mean."""
+) -> tuple[Sensitivity, Tensor]:
+    """A Kalman step with its derivatives and evidence, and the innovation's variances.
+
+    `trust` weighs the part of the evidence that comes through the mean.
+    """
     transition, sensor, innovation = model
     matrices = transition.slope, transition.noise_cov, sensor.slope, sensor.noise_cov, innovation.unsqueeze(-1)
     # Every matrix gets an axis for the p parameters.
     cov, f, q, h, r, innovation = (matrix.double().unsqueeze(-3) for matrix in (last.cov, *matrices))
     cov, cov_slopes, mean_slopes = sandwich(f, cov) + q, sandwich(f, last.cov_slopes) + q_slopes, f @ last.mean_slopes
 
-    white = whitener(sandwich(h, cov) + r, observed.unsqueeze(-2)).matrix
+    innovation_cov = sandwich(h, cov) + r
+    white = whitener(innovation_cov, observed.unsqueeze(-2)).matrix
     h, r, r_slopes, innovation = white @ h, sandwich(white, r), sandwich(white, r_slopes), white @ innovation
+    innovation = innovation.clamp(-MAX_INNOVATION, MAX_INNOVATION)
     widening, moving = sandwich(h, cov_slopes) + r_slopes, trust[..., None, None] * (h @ mean_slopes)
     influence, misfit = diagonal(widening).sum(-1), (innovation.mT @ widening @ innovation)[..., 0, 0]
     score = (misfit - influence) / 2 + (innovation.mT @ moving)[..., 0, 0]
@@ -129,16 +152,17 @@ def _differentiated_step(
 
     gain = cov @ h.mT
     kept = identity_like(cov) - gain @ h
-    return Sensitivity(
+    latest = Sensitivity(
         (sandwich(kept, cov) + sandwich(gain, r)).squeeze(-3),
         kept @ mean_slopes + (kept @ cov_slopes @ h.mT - gain @ r_slopes) @ innovation,
         sandwich(kept, cov_slopes) + sandwich(gain, r_slopes),
         Evidence(effects @ effects.mT, score, influence, misfit),
     )
+    return latest, diagonal(innovation_cov).squeeze(-2)
 
 
-def _changes(total: Evidence, latest: Evidence, steps: Tensor, trust: Tensor) -> Tensor:
-    """The Gauss-Newton step, or the largest step for a variance that is out by orders of magnitude."""
+def _changes(total: Evidence, latest: Evidence, steps: Tensor, trust: Tensor) -> tuple[Evidence, Tensor]:
+    """The evidence that is left, and a Gauss-Newton step, or the largest for a variance that is far out."""
     damping = DAMPING * (steps + INITIAL_NOISE_STEPS) / (FORGETTING + 1)
     damped = whitener(total.information + damping.unsqueeze(-1) * identity_like(total.information))
     changes = damped.divide(latest.score.unsqueeze(-2)).squeeze(-2).clamp(-MAX_CHANGE, MAX_CHANGE)
@@ -152,4 +176,7 @@ def _changes(total: Evidence, latest: Evidence, steps: Tensor, trust: Tensor) ->
     far_too_small = negligible & wanted & (steps > 2 * INITIAL_NOISE_STEPS)
     # The score cannot tell innovations that are a tenth of their claimed variance from ones that are a millionth.
     far_too_large = (total.misfit < total.influence / 10) & (latest.influence > 0.1) & (steps > INITIAL_NOISE_STEPS / 2)
-    return torch.where(far_too_small, MAX_CHANGE, torch.where(far_too_large, -MAX_CHANGE, changes))
+    changes = torch.where(far_too_small, MAX_CHANGE, torch.where(far_too_large, -MAX_CHANGE, changes))
+    # Each raise needs fresh evidence. Around a symmetric h, no Q has any influence, and the raises would never end.
+    score = torch.where(far_too_small, total.score.minimum(4 * standard_error), total.score)
+    return Evidence(total.information, score, total.influence * ~far_too_small, total.misfit * ~far_too_small), changes

@@ -97,10 +97,7 @@ class OnlineEM(Module):
         for part in (self.transition, self.observation):
             if part.regression is None and smoother.differentiates:
                 part.channel.require_slopes("An RKHS-EKF", *system.probe())
-        self.scales = None
-        if rescale_noise and not {"Q", "R"} <= set(known):
-            learned = "Q" not in known, "R" not in known
-            self.scales = NoiseScales((system.space, sensor.space), learned, not {"f", "h"} <= set(known))
+        self.scales = NoiseScales.if_sound((system.space, sensor.space), known) if rescale_noise else None
         self.to(system.zeros())
 
     def init(self, prior: Distribution, batch: tuple[int, ...], generator: Generator | None) -> RKHSBelief:

@@ -123,9 +123,9 @@ class GaussianSmoother(Smoother):
 
         def second_moment(function: Function, size: int) -> Tensor:
             model = self.pair_transform(function, z.mean, z.cov, Space(size))
-            return (model.value.unsqueeze(-1) * model.value.unsqueeze(-2) + dense(model.output_cov(z.cov))).to(
-                observation
-            )
+            # Added as matrices, since the features are too nearly dependent for a square root of the sum.
+            cov = dense(sandwich(model.slope, z.cov)) + model.noise_cov
+            return (model.value.unsqueeze(-1) * model.value.unsqueeze(-2) + cov).to(observation)
 
         prediction = self.observed_space.wrap(sensor.value).to(observation)
         return Smoothed(new, prediction, z.mean.to(observation), second_moment, linearised)
