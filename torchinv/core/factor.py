@@ -12,8 +12,8 @@ from torchinv.core import unrolled
 from torchinv.core.shortcuts import once, surely
 
 EPSILON = torch.finfo(torch.float64).eps
-# A sum that its root misses by more than this, on a unit scale, is no covariance.
-MAX_MISFIT = 1e-3
+# What rounding in float64, and in float32, can leave a singular sum short of being definite, on a unit scale.
+SHORTFALLS = (64 * EPSILON, 1e-6)
 
 Covariance = Tensor | Any
 """A matrix (..., n, n) or a `Factor`. The functions of `linalg` take either."""
@@ -72,9 +72,7 @@ class Factor:
         used = (lower.diagonal(dim1=-2, dim2=-1) != 0).unsqueeze(-1)
         inverse = torch.linalg.solve_triangular(lower + identity * ~used, identity, upper=False) * used
         bracket = identity + inverse @ (other - torch.diag_embed(sizes)) @ inverse.mT
-        inner = _unit_cholesky(bracket)
-        misfit = (inner @ inner.mT - bracket).detach().abs().amax((-2, -1), keepdim=True)
-        total = Factor(torch.where(misfit <= MAX_MISFIT, lower @ inner, torch.nan))
+        total = Factor(lower @ _unit_cholesky(bracket, identity))
         return total.expand(*torch.broadcast_shapes(self.shape, other.shape))
 
     __radd__ = __add__
@@ -126,10 +124,14 @@ def _by_projection(rest: Tensor, floors: Tensor) -> Tensor:
     return torch.cat(columns, -1)
 
 
-def _unit_cholesky(matrix: Tensor) -> Tensor:
-    floor = matrix.new_full(matrix.shape[:-1], 16 * matrix.shape[-1] * EPSILON)
-    if not is_compiling() and not unrolled.pays(matrix):
-        lower, failed = torch.linalg.cholesky_ex(matrix)
-        if surely(failed == 0) and surely(lower.diagonal(dim1=-2, dim2=-1).square() > floor):
-            return lower
-    return unrolled.cholesky(matrix, floor)
+def _unit_cholesky(matrix: Tensor, identity: Tensor) -> Tensor:
+    """Of the matrix with the least of `SHORTFALLS` added that makes it definite. NaN if none does."""
+    dim, shift = len(identity), matrix.new_zeros(*matrix.shape[:-2], 1, 1)
+    for shortfall in (*SHORTFALLS, torch.nan):
+        trial = matrix.detach() + (shift - dim * SHORTFALLS[0] / 2) * identity
+        definite = torch.linalg.cholesky_ex(trial)[1] == 0
+        if surely(definite):
+            break
+        shift = torch.where(definite[..., None, None], shift, dim * shortfall)
+    lower: Tensor = torch.linalg.cholesky_ex(matrix + shift * identity)[0]
+    return lower + 0 * shift
