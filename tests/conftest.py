@@ -15,3 +15,13 @@ def trained(tmp_path_factory):
     folder = tmp_path_factory.mktemp("trained")
     cli("train", *QUICK, f"output_dir={folder}")
     return folder
+
+
+@pytest.fixture
+def brief_trainings(tmp_path, monkeypatch):
+    """Works in an empty folder, where every Lightning trainer stops after one step."""
+    from lightning import Trainer
+
+    start = Trainer.__init__
+    monkeypatch.setattr(Trainer, "__init__", lambda trainer, **options: start(trainer, **options | {"max_steps": 1}))
+    monkeypatch.chdir(tmp_path)

@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 EXAMPLE = ROOT / "examples" / "pendulum"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Their Python needs what their commands write, so cli/test_example.py runs both.
-WALKTHROUGHS = ("tutorial.md", "own-system.md")
+WALKTHROUGHS = ("README.md", "tutorial.md", "own-system.md")
 
 
 def blocks(page, *languages):
@@ -54,6 +54,7 @@ def shown_commands():
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python") and page.name not in WALKTHROUGHS], ids=lambda p: p.name
 )
+@pytest.mark.usefixtures("brief_trainings")
 def test_examples_run_in_order(page):
     scope = {"__name__": __name__}
     for _, example in blocks(page, "python"):

@@ -63,6 +63,7 @@ def test_no_config_object_goes_below_the_command_line():
         assert name in keepers or not [word for word in words if word.endswith(("config", "cfg"))], name
 
 
+@pytest.mark.slow
 def test_mistakes_are_found_before_the_slow_imports(tmp_path):
     (tmp_path / "log.csv").write_text("x0,b0\n1,2\n")
     code = f"""

@@ -5,8 +5,9 @@ import shutil
 import sys
 
 import pytest
+import torch
 
-from helpers import QUICK, assert_close, cli, cli_error
+from helpers import QUICK, assert_close, cli, cli_error, seeded
 from test_docs import EXAMPLE, ROOT, blocks, commands
 
 OWN_SYSTEM = ROOT / "docs" / "own-system.md"
@@ -70,3 +71,14 @@ def test_tutorial_runs_and_its_figures_hold(tmp_path, monkeypatch):
     assert_close(rmse(scope["mistaken"].mean, data.xhat), 10.0, atol=1.5)
     assert scope["out"].finite.all()
     assert len(predicted_rows(tmp_path / "outputs/tutorial/estimates.csv")) == 5 * 50
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("brief_trainings")
+def test_the_readmes_filter_from_lightning_runs_through_predict(tmp_path):
+    scope = follow(ROOT / "README.md")
+    assert scope["out"].finite.all()
+    runs = scope["ti"].read_logs("outputs/runs.csv").to(torch.float32)
+    with torch.no_grad():
+        expected = scope["inverse"].eval()(runs.x, runs.a, generator=seeded()).mean.flatten()
+    assert_close(expected, [float(row["mean0"]) for row in predicted_rows(tmp_path / "outputs/own.csv")], 1e-3)

@@ -1,6 +1,7 @@
 """What users of Lightning and of Hydra expect to work."""
 
 import json
+import shutil
 from pathlib import Path
 
 import pandas as pd
@@ -10,6 +11,7 @@ from omegaconf import OmegaConf
 
 import torchinv as ti
 from helpers import QUICK, cli, cli_error
+from torchinv.cli.settings import CONFIGS
 from torchinv.training import FilterTask
 
 GRU = ("train", *QUICK, "inverse=gru", "baselines=[]", "trainer.enable_progress_bar=false")
@@ -62,6 +64,7 @@ def test_overfitting_repeats_its_batches(batches, monkeypatch):
     assert torch.equal(seen[0].x, seen[1].x)
 
 
+@pytest.mark.slow
 def test_optuna_minimises_the_monitored_value():
     cli(*GRU, "-m", "tune=optimizer", "hydra.sweeper.n_trials=2", "hydra.sweep.dir=étude")
     best = [torch.load(f"étude/{job}/last.ckpt")["callbacks"]["Keeper"]["best"] for job in (0, 1)]
@@ -91,6 +94,7 @@ def test_hydras_folders(words, results, tmp_path):
     assert not Path("outputs").exists()
 
 
+@pytest.mark.slow
 def test_a_saved_config_repeats_its_run_elsewhere():
     cli(*GRU, "seed=4", "overwrite=true", "output_dir=run")
     written = Path("run/best.ckpt").stat().st_mtime_ns
@@ -103,6 +107,14 @@ def test_a_saved_config_repeats_its_run_elsewhere():
     cli("evaluate", "checkpoint=run/best.ckpt", "forward=pf", "output_dir=scored")
     cli("evaluate", "--config-path=scored", "--config-name=config", "output_dir=again")
     assert metrics("again") == metrics("scored")
+
+
+def test_a_copy_of_the_configs_may_lack_later_settings():
+    copy = Path(shutil.copytree(CONFIGS, "conf")) / "train.yaml"
+    lines = copy.read_text().splitlines()
+    copy.write_text("\n".join(line for line in lines if not line.startswith(("callbacks:", "logger:"))))
+    cli(*GRU, "--config-path", "conf", "output_dir=out")
+    assert "logger" not in OmegaConf.load("out/config.yaml")
 
 
 def test_version(capsys):

@@ -114,6 +114,11 @@ def test_a_checkpoint_without_a_record_redraws_its_own_split_or_says_that_it_can
     assert "cannot be checked" in capsys.readouterr().err
 
 
+def test_python_says_so_too(log):
+    with pytest.warns(UserWarning, match="cannot be checked"):
+        ti.evaluate(ti.load(RELEASED / "logged.ckpt"), ti.read_logs(log))
+
+
 def test_an_old_checkpoint_keeps_its_gain_at_any_depth(tmp_path):
     content = torch.load(RELEASED / "simulated.ckpt")
     assumed = {"_target_": "torchinv.EnKF", "members": 9}

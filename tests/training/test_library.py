@@ -45,7 +45,7 @@ def same_weights(one, other):
 
 
 def test_the_defaults_train_well_and_lightnings_checkpoint_is_ours(data):
-    inverse, fitting = gru(), trainer(max_steps=100, callbacks=[EarlyStopping("val/loss"), ModelCheckpoint()])
+    inverse, fitting = gru(), trainer(max_steps=90, callbacks=[EarlyStopping("val/loss"), ModelCheckpoint()])
     fitting.fit(FilterTask(inverse), RunsDataModule(data))
     assert inverse.memory.x.mean.all()
     assert fitting.callback_metrics["val/rmse"] < 0.6 * ti.metrics.rmse(data.x, data.xhat)

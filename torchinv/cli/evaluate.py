@@ -116,5 +116,5 @@ def _unrecorded_split(settings: Settings, module: Filter, log: Log) -> Record | 
         log = read_for(module, own.path("data.path"), own.columns, own.dialect)
         return redrawn_record(log, config, module.state_dict())
     except InputError as error:
-        warnings.warn(f"Some of these runs may have been trained on, which cannot be checked. {error}", stacklevel=1)
+        warnings.warn(f"The training's own log is of no help. {error}", stacklevel=1)
         return None

@@ -29,7 +29,6 @@ def in_processes(job: Callable[[Settings], Any], settings: Settings, count: int)
     from torch.distributed.elastic.multiprocessing.errors import ChildFailedError
     from torch.distributed.launcher import LaunchConfig, elastic_launch
 
-    logging.getLogger("torch.distributed.elastic").setLevel(logging.CRITICAL)
     defaults = {"TORCH_CPP_LOG_LEVEL": "ERROR"} | ({"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {})
     environment = defaults | dict(os.environ) | {"PYTHONPATH": os.pathsep.join(sys.path)}
     with TemporaryDirectory() as name, patch.dict(os.environ, environment):
@@ -38,6 +37,7 @@ def in_processes(job: Callable[[Settings], Any], settings: Settings, count: int)
         meeting: dict[str, Any] = {"rdzv_backend": "c10d", "rdzv_endpoint": f"{HOST}:0", "local_addr": HOST}
         plan = LaunchConfig(1, 1, count, DefaultLogsSpecs(name), run_id=folder.name, max_restarts=0, **meeting)
         try:
+            logging.disable(logging.ERROR)  # The launcher would report each failure again, at length.
             elastic_launch(plan, sys.executable)("-P", "-c", f"from {__name__} import run_rank; run_rank()", name)
         except SignalException as stop:
             raise KeyboardInterrupt from stop
@@ -47,6 +47,7 @@ def in_processes(job: Callable[[Settings], Any], settings: Settings, count: int)
             rank, process = failure.get_first_failure()
             raise ChildProcessError(f"Rank {rank} stopped with status {process.exitcode}, so all stopped.") from None
         finally:
+            logging.disable(logging.NOTSET)
             Console().show_cursor()  # which a killed progress bar leaves hidden
         return pickle.loads((folder / "result").read_bytes())
 

@@ -38,7 +38,7 @@ def adopted(settings: Settings, earlier: dict[str, Any]) -> Settings:
             config[section] = settings[section]
         elif option.partition(".")[0] in settings[section]:
             option = option.partition(".")[0]
-            config[section][option] = settings[section][option]
+            config.setdefault(section, {})[option] = settings[section][option]
     for name in set(targets(_without_shipped(config))) - set(targets(settings.config)):
         locate(name, settings.flag("trust"))
     return replace(settings, config=config)
@@ -55,7 +55,7 @@ def _without_shipped(config: dict[str, Any]) -> dict[str, Any]:
     for group in ("callbacks", "logger"):
         files = (safe_load(file.read_text()) for file in (CONFIGS / group).glob("*.yaml"))
         shipped = [texts(spec) for file in files for spec in file.values()]
-        if isinstance(config[group], dict):
+        if isinstance(config.get(group), dict):
             rest[group] = [spec for spec in config[group].values() if texts(spec) not in shipped]
     return rest
 

@@ -15,6 +15,8 @@ from torchinv.training.building import as_dtype, call
 PACKAGE = Path(__file__).parents[1]
 # A wheel has the configs inside the package, and a checkout beside it.
 CONFIGS = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
+# A user's copy of an earlier release's configs, given with --config-path, lacks these.
+LATER_SETTINGS: dict[str, Any] = {"callbacks": {}, "logger": {}, "held_out": False, "sampled_gain": None}
 TYPED_KEY = "typed"  # Under it, evaluate saves which settings overruled a checkpoint's, so that it can be repeated.
 
 
@@ -25,7 +27,7 @@ class Settings:
     trust: bool = True  # whether the config may name code outside torchinv
 
     def __getitem__(self, key: str) -> Any:
-        return self.config[key]
+        return self.config[key] if key in self.config else LATER_SETTINGS[key]
 
     @property
     def dtype(self) -> torch.dtype:

@@ -13,7 +13,7 @@ Estimate what an attacker's tracking filter believes, from your own state x and 
   simulate   write simulated runs to a CSV file
   predict    estimate the attacker's belief for each row of a log
 
-`torchinv COMMAND --help` lists a command's settings."""
+`torchinv COMMAND --help` lists a command's settings, and `torchinv --version` prints the version."""
 
 COMMANDS = {
     "train": """\
@@ -29,8 +29,10 @@ Train a learned filter (dpf, denkf, gru) or fit a known model, then score it on 
   resume=true            go on from the last.ckpt in output_dir, after Ctrl-C or a crash
   trust=true             let that checkpoint name classes outside torchinv
   data.path=PATH         train on a log or a folder of logs, not on simulated runs
+  data.test_runs=[IDS]   choose a log's test runs; likewise val_runs and train_runs
   data.window=N          rows in a training window
   trainer.max_epochs=N   an epoch is data.batches_per_epoch batches
+  trainer.NAME=VALUE     any other argument of Lightning's Trainer, such as precision=64
   optimizer.lr=RATE      peak learning rate
   pretrain.steps=N       first train the parts on their own, which is much faster
   learn=[NAMES]          numbers of a known model to fit; with inverse=none, those of the forward filter
@@ -40,7 +42,7 @@ Train a learned filter (dpf, denkf, gru) or fit a known model, then score it on 
   recompute=N            save memory: keep a belief every N steps, and redo the others for the gradient
   trainer=ddp            train in trainer.devices processes; data.batch_size is per process""",
     "evaluate": """\
-Score inverse filters against attackers, all on the same runs.
+Score inverse filters against attackers, all on the same runs. With inverse=none, score forward filters.
 
   torchinv evaluate system=growth forward=ekf inverse=ipf assumed=ekf output_dir=DIR
   torchinv evaluate system=lorenz63 forward=ekf,ukf inverse=iekf,iukf,ipf data.test_runs=50
@@ -50,7 +52,8 @@ Score inverse filters against attackers, all on the same runs.
   checkpoint=FILE        a trained filter, by default scored on the test runs of its training
   output_dir=DIR         gets metrics.json, errors.png and config.yaml
   data.path=PATH         score on every run of a log or a folder of logs
-  data.test_runs=N       number of simulated runs
+  held_out=true          leave out the runs that the checkpoint was trained or validated on
+  data.test_runs=N       number of simulated runs, or a list of a log's run ids
   data.components=[..]   score only these components of the state
   bounds=false           skip the Cramer-Rao bounds
   compile=true           compile each defender's step, which pays on large batches
@@ -69,8 +72,10 @@ The log streams through temporary files in TMPDIR, so it need not fit in memory.
 
   torchinv predict checkpoint=DIR/best.ckpt input=FILE_OR_FOLDER output=estimates.csv
   torchinv predict system=linear3 inverse=ikf input=FILE output=estimates.csv
+  torchinv predict system=linear3 forward=kf input=MEASUREMENTS output=estimates.csv
 
-  input=PATH             a log, or a folder of logs
+  input=PATH             a log, or a folder of logs; data.path= does the same
+  inverse=none           run the forward filter on y0.., though the log has actions too
   output=FILE            the CSV or TSV file to write
   checkpoint=FILE        a trained filter, which remembers its column names
   trust=true             allow a checkpoint that names classes outside torchinv""",
@@ -92,7 +97,9 @@ SHARED = """\
   -m key=a,b             sweep: a job for each value; in parallel with hydra/launcher=joblib,
                          or on Slurm with hydra/launcher=submitit_slurm
   --cfg job              print every setting and stop; change any of them with key.subkey=value
-  --config-dir DIR       add your own config files"""
+  --config-dir DIR       add your own config files
+  --config-path RUN --config-name config
+                         repeat the training or evaluation in the folder RUN"""
 
 GROUPS = {
     "system": "the model",
@@ -105,13 +112,16 @@ GROUPS = {
     "loss": "training objective",
     "data": "source of runs",
     "trainer": "Lightning's settings",
+    "callbacks": "Lightning's callbacks",
+    "logger": "loggers beside TensorBoard",
+    "tune": "with -m, a search with Optuna",
     "experiment": "ready-made sets of choices",
 }
 GROUPS_SHOWN = {
     "train": list(GROUPS),
     "evaluate": ["system", "forward", "inverse", "assumed", "resampler", "data", "experiment"],
     "simulate": ["system", "forward"],
-    "predict": ["system", "inverse", "assumed", "resampler"],
+    "predict": ["system", "forward", "inverse", "assumed", "resampler"],
 }
 
 

@@ -28,6 +28,10 @@ class Origin(NamedTuple):
     split: Record | None = None  # None after a command's simulation, and before format 3
     builds: bool = False  # whether `config` is sure to build it as it is now
 
+    @property
+    def has_unknown_split(self) -> bool:
+        return not self.split and bool(self.config and self.config["data"]["path"])
+
 
 def origin_of(module: nn.Module) -> Origin:
     origin: Origin = vars(module).get("_torchinv_origin", Origin())

@@ -1,5 +1,6 @@
 """Scores filters on given runs, or against simulated attackers."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -10,6 +11,7 @@ from torchinv.forward.base import ForwardFilter
 from torchinv.model.simulation import simulate_attackers
 from torchinv.model.system import System
 from torchinv.model.trajectories import Trajectories
+from torchinv.training.checkpoint import origin_of
 from torchinv.training.comparison import contest, forward_bound, inverse_bound, label
 from torchinv.training.matching import posed_log, require_fit
 from torchinv.training.results import Result
@@ -32,6 +34,9 @@ def evaluate(
     """
     named = {label(filters): filters} if isinstance(filters, Filter) else filters
     first = _first(named)
+    if any(origin_of(module).has_unknown_split for module in named.values()):
+        message = "Some of these runs may have been trained on, which cannot be checked: the checkpoint has no split."
+        warnings.warn(message, stacklevel=2)
     scorer = Scorer(first.space, components, groups, chunk_runs)
     return Result(first, {"logged": contest(named, posed_log(first, data), scorer, seed)})
 

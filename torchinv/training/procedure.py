@@ -1,6 +1,5 @@
 """A whole training: the checks, the stages, the test, and the files."""
 
-import logging
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -20,6 +19,7 @@ from torchinv.training.checkpoint import origin_of, remember
 from torchinv.training.comparison import contest, label
 from torchinv.training.data_module import Runs, RunsDataModule
 from torchinv.training.matching import known_system
+from torchinv.training.notices import quiet_lightning
 from torchinv.training.outputs import begin_training, checkpoint_to_resume, require_free_folder, write_metrics
 from torchinv.training.processes import is_writer
 from torchinv.training.results import Result
@@ -28,12 +28,6 @@ from torchinv.training.stages import Pretraining, Stage
 from torchinv.training.task import FilterTask
 
 EPOCHS = 5
-NEEDLESS_NOTICES = (
-    "does not have many workers",
-    "is smaller than the logging interval",
-    "LeafSpec",
-    "resuming from a checkpoint that ended",  # a step's batch follows from its number, so the loader has no state
-)
 
 
 def train(
@@ -84,7 +78,7 @@ def train(
     if trainer.get("max_steps", -1) < 0 and trainer.get("max_time") is None:
         trainer.setdefault("max_epochs", EPOCHS)
 
-    with _quiet_lightning(), torch.random.fork_rng(devices=[]):
+    with quiet_lightning(), torch.random.fork_rng(devices=[]):
         last = Stage(task, data, folder, monitor, resume, hyperparameters or _hyperparameters(task, data), trainer)
         first = last.for_parts(plan) if plan.steps else None
         # Whatever can be wrong with the final table should show now, and not after the training.
@@ -182,20 +176,3 @@ def _cpu_threads(count: int | None) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
-
-
-@contextmanager
-def _quiet_lightning() -> Iterator[None]:
-    """Drop notices that the caller cannot act on."""
-    names = "lightning.pytorch.utilities.rank_zero", "lightning.fabric.utilities.distributed"
-    levels = {logger: logger.level for logger in map(logging.getLogger, names)}
-    with warnings.catch_warnings():
-        for notice in NEEDLESS_NOTICES:
-            warnings.filterwarnings("ignore", f".*{notice}")
-        try:
-            for logger in levels:
-                logger.setLevel(logging.WARNING)
-            yield
-        finally:
-            for logger, level in levels.items():
-                logger.setLevel(level)

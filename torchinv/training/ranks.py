@@ -13,10 +13,12 @@ from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import Filter
 from torchinv.model.trajectories import Trajectories
+from torchinv.training.notices import quiet_lightning
 from torchinv.training.processes import is_launched
 from torchinv.training.scoring import run_filter
 
 
+@quiet_lightning()
 def device_count(options: Mapping[str, Any]) -> int:
     """How many processes a `Trainer` with these options takes on this machine."""
     chosen = {name: options[name] for name in ("accelerator", "devices") if name in options}

@@ -132,6 +132,11 @@ class FilterTask(LightningModule):
             raise InputError(f"The loss does not depend on any parameter of {type(self.filter).__name__}.")
         return loss
 
+    def on_train_batch_end(self, *_: Any) -> None:
+        # Lightning validates after a request to stop, but not at max_steps, where "val/loss" might then be missing.
+        if self.global_step == self.trainer.max_steps and not self.trainer.is_last_batch:
+            self.trainer.should_stop = True
+
     def on_before_optimizer_step(self, optimizer: Optimizer) -> None:
         norm = torch.nn.utils.get_total_norm([p.grad for p in self.parameters() if p.grad is not None])
         self._require_finite("gradient", norm)
