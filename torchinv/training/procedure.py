@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
@@ -69,7 +70,7 @@ def train(
     module, plan = task.filter, pretraining or Pretraining()
     folder = Path(output_dir or f"outputs/{datetime.now():%Y-%m-%d_%H-%M-%S_%f}")
     if earlier := checkpoint_to_resume(folder) if resume else None:
-        earlier.restore(module)
+        earlier.restore(deepcopy(module))  # Only a check: a stage with no last.ckpt starts from the first weights.
         if earlier.split:
             remember(module, split=earlier.split)
             data.keep_split(earlier.split)
