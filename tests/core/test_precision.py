@@ -180,6 +180,7 @@ def test_an_online_belief_is_widened_only_while_it_must_be_and_reads_as_a_matrix
     assert isinstance(belief.cov, Factor)
     assert_close(belief.cov.diagonal() / torch.diagonal(kf.estimate(belief).cov), 1.0, atol=1e-6)
     assert torch.linalg.eigvalsh(belief.cov).min() > 0
+    assert_close(1.1 * belief.cov + 1, 1.1 * (belief.cov + 0) + 1)
     belief = kf.step(belief, Y[0, 1], ti.Step(300))
     assert not is_widened(belief)
     assert belief.mean.dtype == belief.cov.dtype == torch.float32

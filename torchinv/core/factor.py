@@ -1,5 +1,6 @@
 """A covariance held as a square root, which spans twice as many orders of magnitude as the matrix does."""
 
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -14,6 +15,7 @@ from torchinv.core.shortcuts import once, surely
 EPSILON = torch.finfo(torch.float64).eps
 # What rounding in float64, and in float32, can leave a singular sum short of being definite, on a unit scale.
 SHORTFALLS = (64 * EPSILON, 1e-6)
+ADDITIONS = (torch.add, Tensor.add, Tensor.__add__, operator.add)
 
 Covariance = Tensor | Any
 """A matrix (..., n, n) or a `Factor`. The functions of `linalg` take either."""
@@ -60,10 +62,13 @@ class Factor:
         lower = None if is_compiling() or unrolled.pays(root) else _by_qr(root, floor)
         return (_by_projection(root, floor) if lower is None else lower).expand(*self.root.shape[:-1], -1)
 
-    def __add__(self, other: Covariance) -> "Factor":
+    def __add__(self, other: Covariance) -> Covariance:
         """`other` may be singular, or even indefinite. A sum that is no covariance is NaN."""
         if isinstance(other, Factor):
             return Factor(_side_by_side(self.root, other.root))
+        if not isinstance(other, Tensor) or other.shape[-2:] != self.shape[-2:]:
+            return self.dense() + other
+        other = other.double()
         # With D the diagonal of `other` and L L' = self + D, the sum is L (I + L^-1 (other - D) L^-T) L'. The
         # bracket is on a unit scale, however wide `self` is.
         sizes = other.diagonal(dim1=-2, dim2=-1).detach().abs()
@@ -90,8 +95,18 @@ class Factor:
 
     @classmethod
     def __torch_function__(cls, function: Callable[..., Any], _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if function in ADDITIONS and len(args) == 2 and not kwargs:  # how torch.compile spells a sum
+            return cls.__add__(*(args if isinstance(args[0], Factor) else args[::-1]))
         arguments = [type(arg)(map(dense, arg)) if isinstance(arg, list | tuple) else dense(arg) for arg in args]
         return function(*arguments, **(kwargs or {}))
+
+
+def _on_the_matrix(name: str) -> Callable[..., Any]:
+    return lambda self, *others: getattr(self.dense(), name)(*map(dense, others))
+
+
+for _name in ("sub", "rsub", "mul", "rmul", "truediv", "matmul", "pow", "neg", "lt", "le", "gt", "ge"):
+    setattr(Factor, f"__{_name}__", _on_the_matrix(f"__{_name}__"))
 
 
 def dense(cov: Covariance) -> Tensor:

@@ -160,7 +160,7 @@ def _gaussians(belief: Any) -> list[Any]:
     """The parts of a belief that have a mean, a covariance and a log-likelihood."""
     if not isinstance(belief, tuple):
         return []
-    if getattr(belief, "_fields", ())[:3] == ("mean", "cov", "log_likelihood"):
+    if {"mean", "cov", "log_likelihood"} <= set(getattr(type(belief), "_fields", ())):
         return [belief]
     return [found for part in belief for found in _gaussians(part)]
 
