@@ -60,6 +60,11 @@ def random_walk(**overrides):
     return ti.System(**(defaults | overrides)).double()
 
 
+def sequences(module, data):
+    """What a call of `module` takes of these runs."""
+    return (data.y,) if isinstance(module, ti.ForwardFilter) else (data.x, data.a)
+
+
 def assert_same(estimate, expected, atol=1e-9):
     for name in ("mean", "cov", "log_likelihood"):
         assert_close(getattr(estimate, name), getattr(expected, name), atol)

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchinv as ti
-from helpers import assert_close, assert_same, seeded
+from helpers import assert_close, assert_same, seeded, sequences
 from torchinv.resampling import OptimalTransport
 
 FILTERS = {
@@ -22,8 +22,7 @@ FILTERS = {
 
 def runner(module, system):
     data = ti.simulate(system, ti.EKF(system), runs=3, steps=6, seed=0)
-    sequences = (data.y,) if isinstance(module, ti.ForwardFilter) else (data.x, data.a)
-    return lambda module: module(*sequences, generator=seeded())
+    return lambda module: module(*sequences(module, data), generator=seeded())
 
 
 @pytest.mark.parametrize("name", FILTERS)

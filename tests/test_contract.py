@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 import torchinv as ti
-from helpers import assert_close, seeded
+from helpers import assert_close, seeded, sequences
 from torchinv.core.piecewise import Piecewise
 from torchinv.resampling import OptimalTransport, Regularised, Soft, Systematic
 
@@ -153,12 +153,9 @@ class Case:
             make_system(0.0 if self.name.split("-")[0] in LINEAR_ONLY else 0.3, self.name).double()
         )
 
-    def sequences(self, data):
-        return (data.y,) if self.observed == "y" else (data.x, data.a)
-
     def run(self, data=None, module=None, **options):
         data = data or self.data
-        return (module or self.filter)(*self.sequences(data), **data.context, generator=seeded(), **options)
+        return (module or self.filter)(*sequences(self.filter, data), **data.context, generator=seeded(), **options)
 
     def with_observations(self, index, value):
         changed = getattr(self.data, self.observed).clone()
@@ -191,7 +188,7 @@ def test_stepping_equals_the_whole_sequence(case):
     belief = case.filter.init(RUNS, generator)
     for j in range(STEPS):
         at = ti.Step(j + 1, dt=data.dt[:, j], t=data.dt[:, : j + 1].sum(1), u=data.u[:, j], generator=generator)
-        belief = case.filter.step(belief, *(s[:, j] for s in case.sequences(data)), at)
+        belief = case.filter.step(belief, *(s[:, j] for s in sequences(case.filter, data)), at)
         assert_close(case.filter.estimate(belief).mean, whole.mean[:, j])
     assert_close(case.filter.estimate(belief).log_likelihood, whole.log_likelihood)
 
@@ -216,7 +213,7 @@ def test_recomputing_changes_no_gradient(case):
 def test_pieces_equal_the_whole_sequence(case):
     data, filtered = case.data, Piecewise(case.filter, RUNS, seeded())
     pieces = [
-        filtered(*(part[:, rows] for part in case.sequences(data)), u=data.u[:, rows], dt=data.dt[:, rows])
+        filtered(*(part[:, rows] for part in sequences(case.filter, data)), u=data.u[:, rows], dt=data.dt[:, rows])
         for rows in (slice(2), slice(2, None))
     ]
     assert_close(torch.cat([piece.mean for piece in pieces], 1), case.run().mean)
@@ -228,7 +225,7 @@ def test_one_unbatched_track_equals_a_batch_of_one(case):
     for j, dt in enumerate(data.dt[0].tolist()):
         t += dt
         at = ti.Step(j + 1, dt=dt, t=t, u=data.u[0, j], generator=generator)
-        belief = case.filter.step(belief, *(s[0, j] for s in case.sequences(data)), at)
+        belief = case.filter.step(belief, *(s[0, j] for s in sequences(case.filter, data)), at)
     assert_close(case.filter.estimate(belief).mean, case.run(data).mean[0, -1])
 
 
@@ -243,7 +240,7 @@ def test_runs_do_not_affect_each_other(case):
 def test_a_step_refuses_data_of_another_batch_shape(case):
     at = ti.Step(1, u=case.data.u[:, 0])
     with pytest.raises(ti.InputError, match=r"batch shape \(3,\)"):
-        case.filter.step(case.filter.init(RUNS), *(s[:, :1] for s in case.sequences(case.data)), at)
+        case.filter.step(case.filter.init(RUNS), *(s[:, :1] for s in sequences(case.filter, case.data)), at)
 
 
 def test_estimates_are_causal(case):
@@ -313,7 +310,7 @@ def test_randomness_comes_from_the_generator_or_the_global_seed(case):
     explicit = case.run()
     assert torch.equal(torch.get_rng_state(), state)
     torch.manual_seed(0)
-    assert_close(case.filter(*case.sequences(case.data), **case.data.context).mean, explicit.mean)
+    assert_close(case.filter(*sequences(case.filter, case.data), **case.data.context).mean, explicit.mean)
 
 
 def test_inference_mode_changes_nothing(case):

@@ -10,7 +10,7 @@ from scipy.linalg import solve_discrete_are
 from torch import nn
 
 import torchinv as ti
-from helpers import assert_close, assert_same, double, random_walk, seeded
+from helpers import assert_close, assert_same, double, random_walk, seeded, sequences
 from torchinv.core import unrolled
 from torchinv.resampling import OptimalTransport, Regularised, Soft
 
@@ -51,8 +51,7 @@ def tracker(noise):
 
 
 def run(module, data):
-    sequences = (data.y,) if isinstance(module, ti.ForwardFilter) else (data.x, data.a)
-    return module(*sequences, **data.context, generator=seeded())
+    return module(*sequences(module, data), **data.context, generator=seeded())
 
 
 def beside_the_exact_filter(make, noise, dtype):

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torchinv as ti
-from helpers import assert_close, assert_same, seeded
+from helpers import assert_close, assert_same, seeded, sequences
 from torchinv.metrics import rmse
 from torchinv.resampling import Regularised
 
@@ -31,8 +31,7 @@ def curved():
 
 
 def run(module, data):
-    sequences = [data.y] if isinstance(module, ti.ForwardFilter) else [data.x, data.a]
-    return module(*sequences, generator=seeded())
+    return module(*sequences(module, data), generator=seeded())
 
 
 @pytest.mark.parametrize("name", EXACT)

@@ -97,7 +97,7 @@ def _inverse(repeats: int, dtype: torch.dtype, limit: float) -> Result:
     torch.manual_seed(0)
     draws = (lambda shape, draw=draw: draw(shape, dtype=dtype).numpy() for draw in (torch.randn, torch.rand))
     reference = numpy_filter(x, a, *draws)
-    differences = difference("FilterPy's EKF", _filterpy_loop(y), xhat, limit)
+    differences = difference("FilterPy's EKF", _filterpy_loop(y), xhat, min(limit, 1e-5))
     for name in ("torchinv", "torchinv, compiled"):
         torch.manual_seed(0)
         differences |= difference(f"{name}, on NumPy's draws", jobs[name](), reference, limit)

@@ -63,6 +63,11 @@ def test_a_noise_function_may_return_an_array():
     assert_same(ti.KF(plane(process_noise=lambda dt: 0.1 * np.eye(2)))(Y), ti.KF(plane())(Y), atol=1e-6)
 
 
+def test_a_noise_function_that_is_no_covariance_is_refused():
+    with pytest.raises(ti.InputError, match="not semi-definite"):
+        ti.KF(plane(sensor_noise=lambda k: np.eye(2) + k * np.array([[0, 0.3], [0.3, 0]])))(Y)
+
+
 CUT = [lambda x: x.detach() @ SINGLE.T, torch.no_grad()(lambda x: x @ SINGLE.T), lambda x: x.data * 0.5]
 
 

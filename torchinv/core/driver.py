@@ -61,7 +61,11 @@ class Sampled(ABC):
     @without_autocast
     def estimate(self, belief: Any) -> Estimate:
         """Summarise a belief by its mean and covariance."""
-        return self._summary(belief, keep_cov=True)
+        return self._with_final_particles(self._summary(belief, keep_cov=True))
+
+    def _with_final_particles(self, summary: Estimate) -> Estimate:
+        """For work on the particles that only a caller who keeps them needs."""
+        return summary
 
 
 class Row(NamedTuple):
@@ -75,7 +79,11 @@ Advance = Callable[[Stepper, Any, Row, Options], tuple[Any, Fields]]
 
 
 def kept(module: Stepper, belief: Any, options: Options) -> Fields:
-    estimate = module._summary(belief, options.keep_cov) if _is_sampled(module) else module.estimate(belief)  # type: ignore[attr-defined]
+    if isinstance(module, Sampled) and _is_sampled(module):
+        estimate = module._summary(belief, options.keep_cov)
+        estimate = module._with_final_particles(estimate) if options.keep_particles else estimate
+    else:
+        estimate = module.estimate(belief)
     if options.keep_particles and estimate.particles is None:
         raise InputError(f"{type(module).__name__} has no particles to keep.")
     dropped = ("particles", "log_weights") * (not options.keep_particles) + ("cov", "input_cov") * (

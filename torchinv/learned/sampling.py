@@ -125,7 +125,12 @@ class SamplingFilter(Sampled, LearnedFilter):
 
     @property
     def _observation(self) -> Observation:
-        return self.observation if isinstance(self.observation, Observation) else DiagonalGaussian(self.observation)
+        if isinstance(self.observation, Observation):
+            return self.observation
+        wrapper: DiagonalGaussian | None = vars(self).get("_wrapper")
+        if wrapper is None or wrapper.moments is not self.observation:
+            wrapper = vars(self)["_wrapper"] = DiagonalGaussian(self.observation)  # unregistered: no second set of keys
+        return wrapper
 
     def _build(self, name: str, part: Part) -> nn.Module:
         if isinstance(part, nn.Module) or not callable(part):
@@ -180,13 +185,15 @@ class SamplingFilter(Sampled, LearnedFilter):
 
     def _finished(self, estimate: Estimate, samples: Samples) -> Estimate:
         """`estimate` of xhat with its calibration, and with that of the measurement."""
-        assert estimate.particles is not None
         assert estimate.log_weights is not None
         changes: dict[str, Any] = {} if estimate.cov is None else {"cov": self._calibrated(estimate.cov)}
-        if not self.training:
-            offsets = self.space.wrap(estimate.particles - estimate.mean.unsqueeze(-2))
-            changes["particles"] = self.space.wrap(estimate.particles + (self.stretch - 1) * offsets)
         if self.measurement is not None:
             y = self.measurement.restore(samples.vectors[..., self.sizes.state : self.sizes.labelled])
             changes["measurement_mean"] = self.measurement.space.mean(y, estimate.log_weights.exp())
         return replace(estimate, **changes)
+
+    def _with_final_particles(self, summary: Estimate) -> Estimate:
+        if self.training or summary.particles is None:
+            return summary
+        offsets = self.space.wrap(summary.particles - summary.mean.unsqueeze(-2))
+        return replace(summary, particles=self.space.wrap(summary.particles + (self.stretch - 1) * offsets))

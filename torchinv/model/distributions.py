@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torchinv.core.errors import InputError
-from torchinv.core.linalg import cholesky, diagonal, matvec, safe_sqrt, symmetrise, total, whitener
+from torchinv.core.estimate import ROUNDING
+from torchinv.core.linalg import cholesky, diagonal, is_definite, matvec, safe_sqrt, symmetrise, total, whitener
 from torchinv.core.module import Module, Numbers, as_tensor
 from torchinv.core.shortcuts import refusing, surely
 from torchinv.core.step import Step
@@ -117,7 +118,9 @@ class Gaussian(Distribution):
                     "dt has shape (..., 1), so write Q * dt[..., None]."
                 )
             message = "A noise covariance function returned a negative variance."
-            return refusing(diagonal(cov) < 0, message, _bounded(cov.to(like)))
+            cov = refusing(diagonal(cov) < 0, message, _bounded(cov.to(like)))
+            is_valid = is_definite(cov, -ROUNDING) | cov.sum((-2, -1)).isnan()  # NaN is reported as divergence
+            return refusing(~is_valid, "A noise covariance function returned a matrix that is not semi-definite.", cov)
         cov = self._held_cov(like)
         if cov.ndim < 2:
             return torch.diag_embed(_magnitude(cov).expand(dim))
