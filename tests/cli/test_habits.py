@@ -117,6 +117,17 @@ def test_a_copy_of_the_configs_may_lack_later_settings():
     assert "logger" not in OmegaConf.load("out/config.yaml")
 
 
+@pytest.mark.parametrize("setting", ["+callbacks.mine.patience=3", "trainer.logger=csv"])
+def test_what_is_no_callback_or_logger_is_refused_at_once(setting):
+    assert "needs a _target_" in cli_error(*GRU, setting, "output_dir=out")
+    assert not Path("out").exists()
+
+
+def test_an_interval_may_be_longer_than_a_limited_epoch():
+    cli(*GRU, "trainer.limit_train_batches=1", "trainer.val_check_interval=2", "output_dir=out")
+    assert step("out") == 2
+
+
 def test_version(capsys):
     cli("--version")
     assert capsys.readouterr().out == f"torchinv {ti.__version__}\n"

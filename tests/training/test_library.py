@@ -140,9 +140,9 @@ def test_a_filter_with_the_users_code_trains_and_says_how_to_get_it_back():
 
 def test_a_plain_data_loader_and_the_trainers_test(data):
     task, fitting = FilterTask(gru()), trainer(max_epochs=1, enable_checkpointing=False)
-    batches = torch.utils.data.DataLoader([data[:50], data[50:100]], batch_size=None)
+    batches = torch.utils.data.DataLoader(data, batch_size=100)
     fitting.fit(task, batches, batches)
-    assert task.filter.memory.x.mean.all()
+    assert_close(task.filter.memory.x.mean, data.x.mean((0, 1)), 1e-5)
     extended = ti.learnable(ti.InverseEKF(ti.systems.Linear3()), ["sensor_noise"])
     scores = fitting.test(FilterTask(extended), RunsDataModule(data), verbose=False)[0]
     assert scores["test/rmse"] == pytest.approx(0.75, abs=0.2)

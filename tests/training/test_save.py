@@ -86,6 +86,14 @@ def test_every_built_in_system(name, tmp_path):
     torch.testing.assert_close(ti.load(tmp_path / "own.ckpt").state_dict(), module.state_dict())
 
 
+@pytest.mark.parametrize("name", [name for name in ti.__all__ if name.endswith(("KF", "PF")) and "Diff" not in name])
+def test_every_known_model_filter(name, tmp_path):
+    system = ti.systems.Linear3Input() if "UnknownInput" in name else ti.systems.Linear3()
+    module = getattr(ti, name)(system)
+    ti.save(module, tmp_path / "own.ckpt")
+    assert repr(ti.load(tmp_path / "own.ckpt")) == repr(module)
+
+
 class Mine(ti.EKF):
     pass
 

@@ -116,6 +116,8 @@ class Reporter(Callback):
         self.unlogged = dict(hyperparameters)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.sanity_checking:
+            return
         scores = {name: float(v) for name, v in trainer.callback_metrics.items() if name.startswith("val/")}
         shown = [f"{name} {value:.4g}" for name, value in scores.items() if name[4:] in ("loss", "rmse", "nci")]
         pl_module.print(f"step {trainer.global_step:>5}  " + "  ".join(shown), flush=True)

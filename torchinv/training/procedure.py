@@ -76,7 +76,7 @@ def train(
             data.keep_split(earlier.split)
     if is_writer():
         require_free_folder(folder, overwrite, resuming=bool(earlier))
-    if trainer.get("max_steps", -1) < 0 and trainer.get("max_time") is None:
+    if trainer.get("max_steps", -1) == -1 and trainer.get("max_time") is None:
         trainer.setdefault("max_epochs", EPOCHS)
 
     with quiet_lightning(), torch.random.fork_rng(devices=[]):

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from lightning import Trainer
+from lightning import Callback, Trainer
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import ProgressBar
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.loggers import Logger, TensorBoardLogger
 
 from torchinv.core.errors import InputError, require_count
 from torchinv.training.callbacks import Keeper, PlainProgressBar, Reporter, TimeLimit
@@ -24,7 +24,8 @@ TRAINER_DEFAULTS = {"accelerator": "cpu", "devices": 1, "log_every_n_steps": 10}
 TRAINER_DEFAULTS |= {"num_sanity_val_steps": 0, "enable_model_summary": False}
 PRETRAIN_VALIDATIONS = 5
 # They speak of the whole filter's epochs and scores.
-NOT_FOR_PARTS = ("callbacks", "check_val_every_n_epoch", "limit_train_batches", "min_epochs", "min_steps")
+NOT_FOR_PARTS: tuple[str, ...] = ("callbacks", "check_val_every_n_epoch", "limit_train_batches", "overfit_batches")
+NOT_FOR_PARTS += ("min_epochs", "min_steps")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,7 +110,8 @@ class Stage:
         options: dict[str, Any] = TRAINER_DEFAULTS | dict(self.options) | {"max_time": None}
         if not options.get("enable_checkpointing", True):
             raise InputError("enable_checkpointing cannot be turned off: a training always saves its filter.")
-        callbacks = [*_listed(options.get("callbacks")), *_listed(self.timer), Reporter(self.hyperparameters)]
+        callbacks = [*_listed(options.get("callbacks"), Callback), Reporter(self.hyperparameters)]
+        callbacks += [self.timer] if self.timer else []
         if options.get("enable_progress_bar", True) and not any(isinstance(one, ProgressBar) for one in callbacks):
             callbacks.append(PlainProgressBar())
         if options.get("logger") is not False:
@@ -117,15 +119,19 @@ class Stage:
             board = TensorBoardLogger(
                 self.folder, "", TENSORBOARD, default_hp_metric=False, purge_step=self.resumed_step
             )
-            options["logger"] = [board, *_listed(options.get("logger"))]
-        interval = options.get("val_check_interval")
-        if isinstance(interval, int) and interval > self.data.batches_per_epoch:
+            options["logger"] = [board, *_listed(options.get("logger"), Logger)]
+        interval, batches = options.get("val_check_interval"), self.data.batches_per_epoch
+        limit = options.get("overfit_batches") or options.get("limit_train_batches") or 1.0
+        if isinstance(interval, int) and interval > min(batches, limit if isinstance(limit, int) else limit * batches):
             options["check_val_every_n_epoch"] = None  # which makes Lightning count the steps across epochs
         return options | parallel_options(options) | {"callbacks": [*callbacks, self.keeper]}
 
 
-def _listed(given: Any) -> list[Any]:
-    return [] if given is None or given is True else list(given) if isinstance(given, list | tuple) else [given]
+def _listed(given: Any, kind: type) -> list[Any]:
+    items = [] if given is None or given is True else list(given) if isinstance(given, list | tuple) else [given]
+    if wrong := [item for item in items if not isinstance(item, kind)]:
+        raise InputError(f"{wrong[0]!r:.60} is not a Lightning {kind.__name__}. In a config, one needs a _target_.")
+    return items
 
 
 @contextmanager
