@@ -211,7 +211,7 @@ def test_recomputing_changes_no_gradient(case):
 
 
 def test_pieces_equal_the_whole_sequence(case):
-    data, filtered = case.data, Piecewise(case.filter, RUNS, seeded())
+    data, filtered = case.data, Piecewise(case.filter, seeded())
     pieces = [
         filtered(*(part[:, rows] for part in sequences(case.filter, data)), u=data.u[:, rows], dt=data.dt[:, rows])
         for rows in (slice(2), slice(2, None))

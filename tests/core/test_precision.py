@@ -315,3 +315,41 @@ def test_autocast_changes_nothing(name):
         lowered = results()
     for out, right in zip(lowered, results(), strict=True):
         assert_same(out, right, atol=0)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e-4, 1.0, 1e5, 1e9])
+@pytest.mark.parametrize(("make", "tolerance"), [(ti.EKF, 1e-3), (partial(ti.EnKF, members=2000), 0.15)])
+def test_a_regression_from_an_unknown_start_is_least_squares_in_any_unit(make, tolerance, scale):
+    u = np.random.default_rng(0).uniform(1, 9, (1, STEPS, 1))
+    parts = {"f": np.eye(2), "h": lambda x, u: x[..., :1] + x[..., 1:] * u, "process_noise": 0.0, "input_dim": 1}
+    out = make(tracker(math.inf, **parts))(Y, u=scale * u, generator=seeded())
+    design = np.c_[np.ones(STEPS), u[0]]
+    right, std = np.linalg.lstsq(design, Y[0, :, 0])[0], np.linalg.inv(design.T @ design).diagonal() ** 0.5
+    assert_close((out.mean[0, -1] * double([1, scale]) - double(right)) / double(std), 0.0, tolerance)
+
+
+def test_an_online_step_that_diverges_says_so_once(recwarn):
+    ekf = ti.EKF(random_walk(f=lambda x, u: x * u.sqrt(), input_dim=1))
+    with pytest.warns(ti.DivergenceWarning, match="EKF diverged at step 4"):
+        belief = ekf.step(ekf.init(), 1.0, ti.Step(4, u=-1.0))
+    assert not ekf.estimate(ekf.step(belief, 1.0, ti.Step(5, u=1.0))).finite
+    assert not recwarn
+
+
+@pytest.mark.parametrize("make", [ti.UKF, ti.SOEKF, ti.GSEKF, ti.OneStepSOEKF])
+def test_an_unknown_start_on_a_curved_model_is_pointed_out(make):
+    system = tracker([1.0, math.inf], h=lambda x: x[..., :1].asinh())
+    with pytest.warns(ti.AccuracyWarning, match="absurd distances"):
+        make(system).init()
+    ti.EKF(system).init()
+
+
+@pytest.mark.parametrize("variance", [1e4, 1e9, 1e14, math.inf])
+def test_the_bounds_keep_their_precision(variance):
+    system, model = tracker(variance), exactly(min(variance, 1e40))
+    data = ti.simulate(system, ti.KF(system), 1, STEPS, seed=0)
+    with torch.autocast("cpu", torch.bfloat16):
+        bounds = ti.metrics.rcrlb(system, data), ti.metrics.inverse_rcrlb(system, ti.KF(system), data)
+    y, x, a = (part[0].double().numpy() for part in (data.y, data.x, data.a))
+    for bound, right in zip(bounds, (exact.kalman(model, y), exact.inverse_kalman(model, x, a)), strict=True):
+        assert_close(bound[1:], np.trace(right.cov, 0, 1, 2)[1:] ** 0.5, atol=1e-4)

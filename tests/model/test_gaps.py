@@ -127,3 +127,27 @@ def test_online_steps_and_learned_filters_point_out_gaps_too():
     gru(zeros, zeros, dt=0.1)
     with pytest.warns(ti.AccuracyWarning, match="every gap as one"):
         gru(zeros, zeros, dt=[0.1, 0.1, 1.0, 0.1])
+
+
+@pytest.mark.parametrize("dt", [None, 1.0])
+@pytest.mark.parametrize("own_dt", [None, 1.0])
+@pytest.mark.parametrize(("make", "atol"), [(ti.KF, 1e-3), (partial(ti.EnKF, members=5000), 0.02)])
+def test_too_few_substeps_for_the_drift_are_made_more(make, atol, own_dt, dt):
+    stationary = random_walk(f=[[-2.0]], substeps=1, dt=own_dt, prior=ti.Gaussian([0.0], 0.25))
+    assert_close(make(stationary)(torch.full((1, 3, 1), torch.nan), dt=dt).std, 0.5, atol)
+
+
+def test_one_substep_draws_the_noise_of_constant_velocity_exactly():
+    system = spring(f=[[0.0, 1.0], [0.0, 0.0]], process_noise=[0.0, 1.0], substeps=1, initial=[0.0, 0.0])
+    x = ti.simulate(system, ti.KF(system), 50_000, 1, seed=0).x[:, 0]
+    assert_close(x.T.cov(), [[1 / 3, 1 / 2], [1 / 2, 1]], atol=0.015)
+
+
+def test_a_drift_in_numpy_still_serves_a_sampling_filter():
+    def decay(x):
+        return torch.from_numpy(-x.detach().numpy())
+
+    system = random_walk(f=decay, substeps=8, prior=ti.Gaussian([0.0], 1e14))
+    assert_close(ti.EnKF(system, 2000)([[[3.0]]], dt=0.5).mean, 3.0, atol=0.1)
+    with pytest.raises(ti.InputError, match="uses NumPy"):
+        ti.EKF(system)

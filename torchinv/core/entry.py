@@ -40,7 +40,8 @@ def checking(step: Method) -> Method:
             bound = inspect.signature(step).bind(self, *arguments, **keywords)
             arguments, keywords = bound.args[1:], bound.kwargs
         if arguments and isinstance(arguments[-1], Step) and not arguments[-1].checked:
-            arguments = arguments[0], *self._checked_row(*arguments)
+            belief, at = arguments[0], arguments[-1]
+            return self._checked_result(belief, step(self, belief, *self._checked_row(*arguments), **keywords), at)
         return step(self, *arguments, **keywords)
 
     return checked_step  # type: ignore[return-value]

@@ -16,6 +16,7 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.intake import Intake
 from torchinv.core.limits import require_dim, require_states
 from torchinv.core.module import Numbers
+from torchinv.core.outlook import starting
 from torchinv.core.precision import blurred_component
 from torchinv.core.sequences import Timeline
 from torchinv.core.showing import with_settings
@@ -91,7 +92,9 @@ class Filter(Intake):
         return {name: value for name, value in super().__getstate__().items() if name != "_compiled_advance"}
 
     def _drive(self, sequences: list[Tensor], timeline: Timeline, options: Options) -> Estimate:
-        belief, result = self._sweep(self.init(timeline.shape[:1], options.generator), sequences, timeline, options)
+        with starting(timeline):
+            belief = self.init(timeline.shape[:1], options.generator)
+        belief, result = self._sweep(belief, sequences, timeline, options)
         self._report_divergence(~(result._numbers_are_finite if self._checks_own_cov else result.finite))
         self._report_doubts(belief, result, sequences, timeline)
         return result

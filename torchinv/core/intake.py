@@ -10,10 +10,11 @@ from torch import Tensor
 from torch.compiler import is_compiling
 
 from torchinv.core.arrays import Numbers, is_double
-from torchinv.core.errors import AccuracyWarning, InputError
+from torchinv.core.errors import AccuracyWarning, DivergenceWarning, InputError
 from torchinv.core.module import Module
 from torchinv.core.rows import as_row, checked_step
 from torchinv.core.sequences import Timeline, are_irregular, as_sequences, too_precise
+from torchinv.core.shortcuts import surely_finite
 from torchinv.core.step import Step
 
 
@@ -59,6 +60,12 @@ class Intake(Module, ABC):
                 self._report_gaps()
         return *data[:-1], self._heeded(data[-1], at), at
 
+    def _checked_result(self, before: Any, after: Any, at: Step) -> Any:
+        """The result of an online step, with a warning if it is the first to lose a run."""
+        if not is_compiling() and _has_lost_runs(after) and not _has_lost_runs(before):
+            warnings.warn(f"{type(self).__name__} diverged at step {at.k}.", DivergenceWarning, stacklevel=4)
+        return after
+
     def _checked_data(
         self, given: Sequence[Numbers], u: Numbers, dt: Numbers, lengths: Numbers, after: Step | None = None
     ) -> tuple[list[Tensor], Timeline]:
@@ -93,3 +100,9 @@ class Intake(Module, ABC):
             AccuracyWarning,
             stacklevel=2,
         )
+
+
+def _has_lost_runs(belief: Any) -> bool:
+    """By the fields that are at hand. What they miss reaches the likelihood at the next observation."""
+    fields = (getattr(belief, name, None) for name in ("mean", "log_likelihood"))
+    return not all(surely_finite(field) for field in fields if isinstance(field, Tensor))

@@ -7,7 +7,8 @@ from torch import Generator, Tensor
 
 from torchinv.core.driver import Options
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import AbstractForwardFilter, Filter, InverseFilter
+from torchinv.core.filter import AbstractForwardFilter, Belief, Filter, InverseFilter
+from torchinv.core.outlook import starting
 from torchinv.core.step import Step
 from torchinv.core.tensors import tree_map
 
@@ -18,11 +19,11 @@ class Piecewise:
     Pieces bypass `forward`. A filter that has changed or hooked it `needs_whole_runs`, and must get one piece only.
     """
 
-    def __init__(self, module: Filter, runs: int, generator: Generator | None) -> None:
+    def __init__(self, module: Filter, generator: Generator | None) -> None:
         self.module, self.options, self.last = module, Options(generator), Step(0)
         is_plain = type(module).forward in (InverseFilter.forward, AbstractForwardFilter.forward)
         self.needs_whole_runs = not is_plain or bool(module._forward_hooks or module._forward_pre_hooks)
-        self.belief = None if self.needs_whole_runs else module.init((runs,), generator)
+        self.belief: Belief = None
 
     def __call__(
         self, *data: Tensor, u: Tensor | None = None, dt: Tensor | None = None, lengths: Tensor | None = None
@@ -32,6 +33,9 @@ class Piecewise:
             whole: Estimate = self.module(*data, u=u, dt=dt, lengths=lengths, generator=self.options.generator)
             return whole
         sequences, timeline = self.module._checked_data(data, u, dt, lengths, after=self.last)
+        if self.last.k == 0:
+            with starting(timeline):
+                self.belief = self.module.init(timeline.shape[:1], self.options.generator)
         self.belief, estimate = self.module._sweep(self.belief, sequences, timeline, self.options)
         if self.last.k == 0:  # The signs are made for runs from their start.
             self.module._report_doubts(self.belief, estimate, sequences, timeline)

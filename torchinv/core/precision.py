@@ -44,7 +44,7 @@ def guarded(step: StepMethod) -> StepMethod:
             if all(surely(~doubt) for doubt in at.doubts):
                 return result
         # A graph cannot choose by the data. It is always in float64, and on square roots if the belief came as such.
-        belief = _widened(belief, as_factors=not is_compiling() or _has_factor(belief))
+        belief = widened(belief, as_factors=not is_compiling() or _has_factor(belief))
         return _settled(step(self, belief, *(vector.double() for vector in observations), at), dtype)
 
     return guarded_step  # type: ignore[return-value]
@@ -181,7 +181,7 @@ def _as_wide(name: str, part: Covariance, as_factor: bool) -> Covariance:
     return Factor.of(part) if name == "cov" and as_factor else part.double()
 
 
-def _widened(belief: Any, as_factors: bool) -> Any:
+def widened(belief: Any, as_factors: bool) -> Any:
     return rebuilt(belief, lambda name, part: _as_wide(name, part, as_factors))
 
 

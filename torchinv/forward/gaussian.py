@@ -16,7 +16,7 @@ from torchinv.core.point_rules import PointRule
 from torchinv.core.precision import gaussian_estimate, guarded
 from torchinv.core.space import Space
 from torchinv.core.step import Step
-from torchinv.core.transforms import Affine, Transform
+from torchinv.core.transforms import Affine, FirstOrder, Transform
 from torchinv.forward.base import ForwardFilter
 from torchinv.model.distributions import Distribution
 from torchinv.model.system import System
@@ -88,7 +88,7 @@ class GaussianFilter(KalmanTypeFilter):
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> GaussianBelief:
         belief = self._start(*self.system.moments(self.prior, batch_axes(runs), generator), generator)
-        return self.system.started(self.prior, belief)
+        return self.system.started(self.prior, belief, isinstance(self.transform, FirstOrder))
 
     @guarded
     def step(self, belief: GaussianBelief, y: Tensor, at: Step) -> GaussianBelief:

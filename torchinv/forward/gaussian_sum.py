@@ -38,7 +38,9 @@ class GaussianSum(ForwardFilter):
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> Particles:
         means, covs = self.system.bank_moments(self.prior, batch_axes(runs), self.components, self.spread, generator)
         belief = Particles.equally_weighted(self.component._start(means, covs, generator), means)
-        return self.system.started(self.prior, belief) if isinstance(self.component, EKF) else belief
+        return (
+            self.system.started(self.prior, belief, self.components == 1) if isinstance(self.component, EKF) else belief
+        )
 
     def step(self, belief: Particles, y: Tensor, at: Step) -> Particles:
         return mixture.advance(self.component, belief, (y,), at)

@@ -31,7 +31,8 @@ class OneStepEKF(KalmanTypeFilter):
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> OneStepBelief:
         curved = self.system.sensor.is_curved_under(self.transform)
         moments = self.system.moments(self.prior, batch_axes(runs), generator)
-        return self.system.started(self.prior, OneStepBelief.start(*moments, self.measurement_dim, curved))
+        belief = OneStepBelief.start(*moments, self.measurement_dim, curved)
+        return self.system.started(self.prior, belief, isinstance(self.transform, FirstOrder))
 
     @guarded
     def step(self, belief: OneStepBelief, y: Tensor, at: Step) -> OneStepBelief:

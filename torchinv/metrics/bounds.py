@@ -13,9 +13,14 @@ import torch
 from torch import Generator, Tensor
 
 from torchinv.core import kalman
+from torchinv.core.entry import without_autocast
 from torchinv.core.errors import InputError
+from torchinv.core.factor import dense
+from torchinv.core.filter import Belief
 from torchinv.core.kalman import GaussianBelief
 from torchinv.core.linalg import diagonal
+from torchinv.core.outlook import starting
+from torchinv.core.precision import is_widened, widened
 from torchinv.core.sequences import Timeline
 from torchinv.core.transforms import FirstOrder
 from torchinv.forward.base import ForwardFilter
@@ -32,24 +37,28 @@ from torchinv.model.trajectories import Trajectories
 
 
 @torch.no_grad()
+@without_autocast
 def rcrlb(system: System, data: Trajectories, *, components: Iterable[int] | None = None) -> Tensor:
     """(steps,): the bound on a forward filter's RMSE at each step of these runs, for the chosen components."""
     dynamics, sensor = _gaussian(system.dynamics), _gaussian(system.sensor)
     data = _converted(system, data)
     timeline = _timeline(system, data)
-    x = timeline.known("x", data.x)
-    belief, variances = GaussianBelief.start(*system.moments(system.prior, (len(data),), Generator(x.device))), []
+    x = timeline.known("x", data.x).double()
+    with starting(timeline):
+        belief = GaussianBelief.start(*system.moments(system.prior, (len(data),), Generator(x.device)))
+        belief, variances = _in_float64(system.started(system.prior, belief)), []
     belief = belief._replace(mean=torch.zeros_like(belief.mean) + system.initial.expectation())
     for row, at in enumerate(timeline.steps(None)):
         belief = kalman.predict(belief, dynamics.push(FirstOrder(), belief.mean, belief.cov, at))
         model = sensor.push(FirstOrder(), x[:, row], belief.cov, at)
-        y = model.value if data.y is None else data.y[:, row]
+        y = sensor.heeded(model.value if data.y is None else data.y[:, row].to(x), at)
         belief = kalman.condition(belief, model, y, (system.space, sensor.space)).belief._replace(mean=x[:, row])
-        variances.append(diagonal(belief.cov))
+        variances.append(diagonal(dense(belief.cov)))
     return _root_mean(variances, data, components)
 
 
 @torch.no_grad()
+@without_autocast
 def inverse_rcrlb(
     system: System, attacker: ForwardFilter, data: Trajectories, *, components: Iterable[int] | None = None
 ) -> Tensor:
@@ -66,13 +75,18 @@ def inverse_rcrlb(
     _gaussian(system.sensor)
     spaces, inverse = (attacker._vector_space, _gaussian(system.action).space), InverseEKF(system, attacker)
     timeline = _timeline(system, data)
-    x, xhat = (timeline.known(name, getattr(data, name)) for name in ("x", "xhat"))
-    y, a, generator = data.y, data.a, Generator(x.device).manual_seed(0)
-    actual = started(system, attacker, attacker.init((len(data),), generator), y[:, 0], timeline.step(0, generator))
+    x, xhat = (timeline.known(name, getattr(data, name)).double() for name in ("x", "xhat"))
+    y, a, generator = data.y.double(), data.a.double(), Generator(x.device).manual_seed(0)
+    with starting(timeline):
+        actual, z = attacker.init((len(data),), generator), inverse.init(len(data), generator).z
+        actual = started(system, attacker, actual, data.y[:, 0], timeline.step(0, generator))
     # The defender's prior gives only the doubt about that start.
-    z = inverse.init(len(data), generator).z._replace(mean=attacker._vector(actual))
-    belief, variances = InverseGaussianBelief(z, actual), []
+    belief, variances = (
+        _in_float64(InverseGaussianBelief(z._replace(mean=attacker._vector(actual).to(z.mean)), actual)),
+        [],
+    )
     for row, at in enumerate(timeline.steps(None)):
+        at = replace(at, doubts=[])  # so that the attacker's step leaves its belief in this form
         transition, _ = inverse._transition(belief, x[:, row], at)
         actual = attacker.step(belief.attacker, y[:, row], at)
         actual = attacker.shift(actual, system.space.wrap(xhat[:, row] - attacker.mean(actual)))
@@ -81,6 +95,11 @@ def inverse_rcrlb(
         belief = InverseGaussianBelief(z, actual)
         variances.append(diagonal(inverse.estimate(belief).cov))
     return _root_mean(variances, data, components)
+
+
+def _in_float64(belief: Belief) -> Belief:
+    """On square roots if the prior needs them."""
+    return widened(belief, as_factors=is_widened(belief))
 
 
 def _gaussian(channel: Channel) -> Channel:

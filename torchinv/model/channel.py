@@ -1,5 +1,6 @@
 """A function of the state plus noise: the form that the dynamics, the sensor and the action all take."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -33,6 +34,7 @@ class Channel(Module):
     """
 
     is_continuous = False
+    has_slopes = True
     needs_own_dtype = False  # True for a function that cannot follow a float32 filter into float64
     periodic: Sequence[int] = ()  # the state's angles in which the function is not linear
 
@@ -67,6 +69,7 @@ class Channel(Module):
         self.raw_space = Space(self.space.dim, probing.wrapped_outputs(function, x, self.space.angles, state_angles))
         self.periodic = probing.periodic_inputs(function, x, self.space, state_angles)
         probing.point_out_hidden_parameters(name, lambda: function(x), self)
+        self.has_slopes = probing.has_slopes(function, x)
         self.needs_own_dtype = not probing.succeeds(function, x.double())
         like = self._noise_like(value)
         for noise in filter(None, (self.noise, self.actual_noise)):
@@ -180,10 +183,13 @@ class Channel(Module):
             )
 
     @torch.no_grad()
-    def require_linear(self, user: str, alternative: str, x: Tensor, at: Step) -> None:
-        """Refuse a function whose tangent model differs between the probe states x."""
+    def is_linear(self, x: Tensor, at: Step) -> bool:
+        """Whether the tangent model is the same at all the probe states x."""
         tangent = self.push(FirstOrder(), x, torch.diag_embed(torch.ones_like(x)), at)
-        if not (is_constant(tangent.slope) and is_constant(tangent.noise_cov)):
+        return is_constant(tangent.slope) and is_constant(tangent.noise_cov)
+
+    def require_linear(self, user: str, alternative: str, x: Tensor, at: Step) -> None:
+        if not self.is_linear(x, at):
             raise InputError(f"{user} needs a linear {self.function.name}. Use {alternative}.")
 
     def require_slopes(self, user: str, x: Tensor, at: Step) -> None:
@@ -225,7 +231,7 @@ class Channel(Module):
         try:
             value = self.function(x.to(self.noise.expectation()) if self.needs_own_dtype else x, at)
         except RuntimeError as error:
-            if "numpy" not in str(error).lower():
+            if not re.search("numpy|data pointer", str(error), re.IGNORECASE):
                 raise
             raise InputError(f"{self.function.name} uses NumPy, which autodiff cannot follow. Use torch.") from error
         if not isinstance(value, Tensor) or value.ndim != x.ndim or value.shape[:-1] != x.shape[:-1]:

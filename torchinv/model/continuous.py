@@ -1,11 +1,12 @@
 """Dynamics in continuous time: dx = f(x) dt + dB, where B has the process noise as its covariance per unit time."""
 
-from collections.abc import Callable, Iterator, Sequence
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
-from torch.compiler import is_compiling
 
 from torchinv.core.errors import InputError
 from torchinv.core.factor import Covariance, Factor
@@ -23,6 +24,8 @@ State = Sequence[Tensor]
 
 MAX_PHASE = 0.25  # a substep times the fastest rate. Runge-Kutta turns unstable at about five times this.
 LOOK_AHEAD = 2  # steps: one for the rates to move the speeds, and one for those to move the positions
+MAX_PROBED_STATES = 200
+FEW_SUBSTEPS = 8
 MAX_SUBSTEPS = 100_000
 SLACK = 0.25  # of a substep, so that jitter in the time stamps adds none
 
@@ -45,13 +48,25 @@ def runge_kutta(rate: Callable[[State, float], State], state: State, step: Tenso
 class ContinuousChannel(Channel):
     """A transition that integrates its function, the drift, in `substeps` Runge-Kutta steps, or more if it is long.
 
-    A model that was given its own `dt` never takes a longer substep than at that length. One that was not has no
-    time scale but the drift's, and halves its substeps until they are short beside that.
+    It takes more, too, if the drift is too fast for them. A model that was given its own `dt` never takes a longer
+    substep than at that length. One that was not has no time scale but the drift's, and halves its substeps until they
+    are short beside that.
     """
 
     is_continuous = True
     substeps: int
     has_own_dt = False
+    refinement = 1  # how many times `substeps` a step of the model's own length takes
+
+    def measure(self, x: Tensor, at: Step, angles: Iterable[int], state_angles: Sequence[int]) -> None:
+        super().measure(x, at, angles, state_angles)
+        if not self.has_slopes or x.shape[-1] > MAX_PROBED_STATES:
+            return
+        slopes = value_and_jacobian(lambda x: self._differentiated(x, at), x[:, 0])[1].nan_to_num(0.0, 0.0, 0.0)
+        # At the calmest of the probe states, which need not be ones that the system ever reaches.
+        phase = float(torch.linalg.eigvals(slopes).abs().amax(-1).min()) * self.dt / self.substeps
+        if phase > 2 * MAX_PHASE:
+            self.refinement = math.ceil(phase / MAX_PHASE)
 
     def expected(self, x: Tensor, at: Step) -> Tensor:
         for step, when in self._substeps(x, at):
@@ -61,9 +76,17 @@ class ContinuousChannel(Channel):
     def sample(self, x: Tensor, at: Step, actual: bool = False) -> Tensor:
         noise = self._drawn_from(actual)
         for step, when in self._substeps(x, at):
-            # Half of the noise on each side of the flow makes the moments right to second order.
-            scale = pad_dims(step / 2, x.ndim).sqrt()
-            x = self._flow(x + scale * noise.sample(x, when(0.0)), step, when) + scale * noise.sample(x, when(1.0))
+            root = pad_dims(step, x.ndim).sqrt()
+            if self.substeps >= FEW_SUBSTEPS:
+                # Half of the noise on each side of the flow makes the moments right to second order.
+                scale = pad_dims(step / 2, x.ndim).sqrt()
+                x = self._flow(x + scale * noise.sample(x, when(0.0)), step, when) + scale * noise.sample(x, when(1.0))
+                continue
+            # Over one substep, that would overstate a position's variance by half. Simpson's shares are exact for it.
+            x = x + root / 6**0.5 * noise.sample(x, when(0.0))
+            for start, share in ((0.0, 4 / 6), (0.5, 1 / 6)):
+                x = self._flow(x, step / 2, partial(_within_half, when, start))
+                x = x + root * share**0.5 * noise.sample(x, when(start + 0.5))
         return self.space.wrap(x)
 
     def push(self, transform: Transform, mean: Tensor, cov: Tensor, at: Step) -> Affine:
@@ -101,10 +124,13 @@ class ContinuousChannel(Channel):
         A run that needs fewer substeps than another stands still for the rest.
         """
         start = self._seen(at)
-        counts = None if at.dt is None else self._counts(x, start)
         dt = as_tensor("dt", start.dt)
-        step = torch.div(dt, self.substeps if counts is None else counts)
-        for index in range(self.substeps if counts is None else int(counts.max())):
+        usual = self.substeps * (self.refinement if at.dt is None else 1)
+        counts = None if at.dt is None else self._counts(x, start)
+        if usual > max(MAX_SUBSTEPS, self.substeps):
+            raise InputError(f"The drift is too fast for a step of {self.dt:.3g}. Give the system its own dt.")
+        step = torch.div(dt, usual if counts is None else counts)
+        for index in range(usual if counts is None else int(counts.max())):
             length, passed = (step, index) if counts is None else (step * (index < counts), counts.clamp_max(index))
 
             def when(share: float, length: Tensor = length, passed: Tensor | int = passed) -> Step:
@@ -116,17 +142,18 @@ class ContinuousChannel(Channel):
         """The substeps that each run needs. None if `substeps` serve all."""
         dt = as_tensor("dt", start.dt).detach()
         counts = torch.full_like(dt, self.substeps, dtype=torch.float64)
-        if self.has_own_dt:
-            needed = (counts * dt / self.dt - SLACK).ceil()
-            counts = counts.maximum(needed) if in_doubt(start, needed > counts) else counts
-        elif not surely(dt == self.dt):
+        if self.has_own_dt or surely(dt == self.dt):
+            needed = (self.refinement * counts * dt / self.dt - SLACK).ceil()
+            counts = counts.maximum(needed)
+        elif self.has_slopes:
+            counts = torch.where(dt == self.dt, self.refinement * counts, counts)
             while in_doubt(start, coarse := self._is_coarse(x.detach(), dt / counts, start) & (dt != self.dt)):
                 counts = torch.where(coarse, 2 * counts, counts)
                 self._require_few(counts, dt)
-        if is_compiling() or surely(counts == self.substeps):
-            return None
-        self._require_few(counts, dt)
-        return counts
+        if in_doubt(start, counts > self.substeps):
+            self._require_few(counts, dt)
+            return counts
+        return None
 
     @torch.no_grad()
     def _is_coarse(self, x: Tensor, step: Tensor, start: Step) -> Tensor:
@@ -149,6 +176,10 @@ class ContinuousChannel(Channel):
                 f"A gap of {float(dt.max()):.3g} would take this model more than {MAX_SUBSTEPS:,} substeps. Check that "
                 "the times are in the model's unit, or start a new run after the gap."
             )
+
+
+def _within_half(when: Callable[[float], Step], start: float, share: float) -> Step:
+    return when(start + share / 2)
 
 
 def _spread(slope: Tensor, cov: Covariance, noise_cov: Tensor) -> Covariance:

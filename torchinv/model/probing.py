@@ -23,6 +23,13 @@ def succeeds(function: Function, x: Tensor) -> bool:
     return True
 
 
+def has_slopes(function: Function, x: Tensor) -> bool:
+    """False for a function that leaves torch, or detaches all that it returns."""
+    with torch.inference_mode(False), torch.enable_grad():
+        x = x.clone().requires_grad_()
+        return succeeds(function, x) and function(x).requires_grad
+
+
 def wrapped_outputs(function: Function, x: Tensor, angles: Iterable[int], state_angles: Iterable[int]) -> list[int]:
     """The `angles` in which the function's output may jump by a turn.
 

@@ -12,6 +12,7 @@ from torchinv.core.entry import without_autocast
 from torchinv.core.errors import DivergenceError, DivergenceWarning, InputError, require_count
 from torchinv.core.filter import AbstractForwardFilter, Belief
 from torchinv.core.limits import MAX_HELD_BYTES, require_bytes
+from torchinv.core.outlook import starting
 from torchinv.core.sequences import Timeline
 from torchinv.core.step import Step
 from torchinv.core.tensors import tree_map
@@ -145,7 +146,8 @@ def _track(
     keep_cov: bool,
 ) -> _Track:
     own_stream, action_stream = (ReservedStream(x.device).manual_seed(seed) for seed in seeds)
-    belief, rows = attacker.init(timeline.shape[:1], own_stream), []
+    with starting(timeline):
+        belief, rows = attacker.init(timeline.shape[:1], own_stream), []
     for at in timeline.steps(own_stream):
         acting = replace(at, generator=action_stream)
         if at.k == 1:

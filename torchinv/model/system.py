@@ -1,6 +1,7 @@
 """The model of a defender, and of the attacker that watches it."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from itertools import chain
 from typing import Any
@@ -9,7 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchinv.core.arrays import as_tensor
-from torchinv.core.errors import InputError, require_count, require_positive
+from torchinv.core.errors import AccuracyWarning, InputError, require_count, require_positive
 from torchinv.core.limits import require_dim, require_states
 from torchinv.core.linalg import diagonal
 from torchinv.core.mixture import split
@@ -194,11 +195,22 @@ class System(Module):
             cov = narrowing.scales.unsqueeze(-1) * cov * narrowing.scales
         return mean, cov.expand(*batch, -1, -1)
 
-    def started(self, prior: Distribution, belief: Any) -> Any:
-        """The initial `belief` of a Kalman-type filter, made from `moments`, in the form that a wide prior needs."""
+    def started(self, prior: Distribution, belief: Any, is_local: bool = True) -> Any:
+        """The initial `belief` of a Kalman-type filter, made from `moments`, in the form that a wide prior needs.
+
+        A filter `is_local` if it looks at the model only at its mean, and not across its spread.
+        """
         narrowing = self._narrowing(prior.around if isinstance(prior, RandomStart) else prior, unknown.WIDEST)
         if narrowing is None:
             return belief
+        channels = (self.dynamics, self.sensor)
+        if not is_local and not all(not part.has_slopes or part.is_linear(*self.probe()) for part in channels):
+            warnings.warn(
+                "The prior is so wide that this filter tries the non-linear model at absurd distances, and may lose "
+                "the track. Give the prior the size that the state can really have, or use the EKF.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
         return factored(belief._replace(log_likelihood=belief.log_likelihood + narrowing.log_likelihood))
 
     def _narrowing(self, prior: Distribution, widest: float) -> unknown.Narrowing | None:

@@ -11,8 +11,10 @@ from torch import Tensor
 
 from torchinv.core.errors import InputError
 from torchinv.core.linalg import diagonal, sandwich
+from torchinv.core.outlook import first_steps
+from torchinv.core.point_rules import Cubature
 from torchinv.core.step import Step
-from torchinv.core.transforms import FirstOrder
+from torchinv.core.transforms import FirstOrder, Transform
 from torchinv.model.channel import Channel
 from torchinv.model.distributions import Distribution, Gaussian, ceiling
 
@@ -24,6 +26,7 @@ SHARPEST = 1e23  # the same over the sensor noise alone, which must not drown in
 
 ORDINARY_VARIANCE = 1e4  # Below it, no prior is looked into.
 MAX_STEPS = 16  # that count as the first
+CLOSE = 1e-4  # the variance over which a function without slopes is tried
 UNIFORM_ANGLE = torch.pi**2 / 3
 
 
@@ -37,9 +40,12 @@ def narrowing(
     prior: Distribution, channels: tuple[Channel, Channel], probe: tuple[Tensor, Step], widest: float
 ) -> Narrowing | None:
     """How to bring a wide `prior` down to `widest`, given the dynamics and the sensor. None if it is not wide."""
-    x, at = probe[0][:, 0], probe[1]
+    x, count = probe[0][:, 0], min(probe[0].shape[-1], MAX_STEPS)
     given = diagonal(prior.covariance(x[0].double(), Step(0)))
-    sight, sharpness = _sight(*channels, x.double(), at)
+    # A sensor's slope may be an input, so the real rows are better than the probe's.
+    runs, steps = first_steps(MAX_STEPS if channels[1].uses_input else count)
+    states = x[:1].expand(runs, -1) if steps else x
+    sight, sharpness = _sight(*channels, states.double(), steps or [probe[1]] * count)
     information = sight.square().sum(0)
     seen = information > 1 / ceiling(x)
     # What the first steps do not show may show later, presumably no more sharply than the rest.
@@ -74,24 +80,32 @@ def _limits(given: Tensor, information: Tensor, widest: float) -> Tensor:
     return torch.where(given * information > WIDE, shrunk.clamp(least, most), torch.inf)
 
 
-def _sight(dynamics: Channel, sensor: Channel, x: Tensor, at: Step) -> tuple[Tensor, float]:
-    """What the first measurements show of the state at step 0.
+def _sight(dynamics: Channel, sensor: Channel, x: Tensor, steps: list[Step]) -> tuple[Tensor, float]:
+    """What the first measurements show of the state at step 0, in the run in which they show the most.
 
     Returns:
         Their slopes (rows, n) in units of their whole noise, and how many times the sensor's own that noise can be.
     """
     identity = torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
-    try:
-        move, look = (channel.push(FirstOrder(), x, identity, at) for channel in (dynamics, sensor))
-    except InputError:  # a noise without a variance, or a function without a slope
-        return identity, 1.0
-    moved, spread, rows = identity, 0 * identity, []
-    for _ in range(min(len(identity), MAX_STEPS)):
+    moved, spread, rows, sharpness = identity, 0 * identity, [], 1.0
+    for at in steps:
+        try:
+            move, look = (
+                channel.push(_tangent_rule(channel), x, CLOSE * identity, at) for channel in (dynamics, sensor)
+            )
+            own_noise = diagonal(sensor.noise_cov(x, at))
+        except InputError:  # a noise without a variance
+            return identity, 1.0
         moved, spread = move.slope @ moved, sandwich(move.slope, spread) + move.noise_cov
-        noise = diagonal(look.output_cov(spread))
-        rows.append((look.slope @ moved * noise.unsqueeze(-1).rsqrt()).expand(len(x), -1, -1)[0])
-    sharpness = (noise / diagonal(look.noise_cov)).nan_to_num(1.0, 1.0).max()
-    return torch.cat(rows).nan_to_num(0.0, 0.0, 0.0), float(sharpness)
+        noise = diagonal(sandwich(look.slope, spread)) + own_noise
+        rows.append((look.slope @ moved * noise.unsqueeze(-1).rsqrt()).expand(len(x), -1, -1))
+        sharpness = max(sharpness, float((noise / own_noise).nan_to_num(1.0, 1.0).max()))
+    sight = torch.cat(rows, -2).nan_to_num(0.0, 0.0, 0.0)
+    return sight[sight.square().sum((-2, -1)).argmax()], sharpness
+
+
+def _tangent_rule(channel: Channel) -> Transform:
+    return FirstOrder() if channel.has_slopes else Cubature()
 
 
 def _row_space(matrix: Tensor) -> Tensor:

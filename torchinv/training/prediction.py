@@ -106,7 +106,7 @@ def _estimate(module: Filter, log: Spool, estimates: DiskMatrix, seed: int, chun
     size = min(max(RUNS, rows // int(log.lengths.max())), rows, runs_per_chunk(module, chunk_runs))
     diverged: dict[int, int] = {}
     for runs in np.split(np.arange(len(log.lengths)), range(size, len(log.lengths), size)):
-        track, start = Piecewise(module, len(runs), generator), 0
+        track, start = Piecewise(module, generator), 0
         while len(runs):
             steps = int(log.lengths.max()) if track.needs_whole_runs else min(rows // len(runs), MAX_STEPS)
             data, positions = log.piece(runs, start, steps, usual_dt(module))
