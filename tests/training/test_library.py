@@ -138,6 +138,13 @@ def test_a_filter_with_the_users_code_trains_and_says_how_to_get_it_back():
     assert same_weights(FilterTask.load_from_checkpoint("run/best.ckpt", filter=make()).filter, trained)
 
 
+def test_a_plain_data_loader_in_double_precision(data):
+    task, batches = FilterTask(gru()), torch.utils.data.DataLoader(data, batch_size=100)
+    trainer(max_epochs=1, enable_checkpointing=False, precision=64).fit(task, batches, batches)
+    assert_close(task.filter.memory.x.mean, data.x.double().mean((0, 1)), 1e-12)
+    assert task.filter.memory.x.mean.dtype == torch.float64
+
+
 def test_a_plain_data_loader_and_the_trainers_test(data):
     task, fitting = FilterTask(gru()), trainer(max_epochs=1, enable_checkpointing=False)
     batches = torch.utils.data.DataLoader(data, batch_size=100)

@@ -62,7 +62,7 @@ class Factor:
         lower = None if is_compiling() or unrolled.pays(root) else _by_qr(root, floor)
         return (_by_projection(root, floor) if lower is None else lower).expand(*self.root.shape[:-1], -1)
 
-    def __add__(self, other: Covariance) -> Covariance:
+    def __add__(self, other: Covariance) -> Any:
         """`other` may be singular, or even indefinite. A sum that is no covariance is NaN."""
         if isinstance(other, Factor):
             return Factor(_side_by_side(self.root, other.root))

@@ -1,7 +1,8 @@
 """The Lightning module: what a training step and a validation step do, and what they log."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -104,6 +105,9 @@ class FilterTask(LightningModule):
 
     def setup(self, stage: str) -> None:
         self.adopt_precision(self.trainer.precision)
+        plugin: Any = self.trainer.precision_plugin
+        if "convert_input" not in vars(plugin):
+            plugin.convert_input = partial(_unless_runs, plugin.convert_input)
         self._record = None
         if data := self._data:
             self.prepare(data, fitting=stage == "fit")
@@ -242,3 +246,9 @@ class FilterTask(LightningModule):
                 f"The {name} is not finite ({value.item()}) at step {self.global_step}, so training stopped. "
                 "Checkpoints written so far are intact. Try a lower learning rate (optimizer.lr), or float64."
             )
+
+
+def _unless_runs(convert: Callable[[Any], Any], batch: Any) -> Any:
+    """Lightning refuses to convert a frozen dataclass. The steps give runs the filter's dtype themselves."""
+    parts = batch if isinstance(batch, tuple) else (batch,)
+    return batch if any(isinstance(part, Trajectories) for part in parts) else convert(batch)
