@@ -29,7 +29,7 @@ def test_a_table_stays_readable(tmp_path, monkeypatch, encoding):
     out, _ = printed(monkeypatch, encoding, *command, f"output_dir={tmp_path / FOLDER}")
     assert ("Cramér" if encoding == "gbk" else "Cramer") in out
     assert ("+-" if encoding == "ascii" else "±") in out
-    assert len({len(line) for line in out.splitlines() if line.startswith("|")}) == 1
+    assert len({len(line) for line in out.splitlines() if line.startswith(" ")}) == 1
 
 
 @pytest.mark.slow
