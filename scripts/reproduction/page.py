@@ -14,7 +14,7 @@ INTRODUCTION = """\
 
 This page reruns the numerical experiments of chapters 3 to 7 of Himali Singh's thesis, and tests what the
 text says about each. `python scripts/reproduce.py --output docs` writes it from `configs/experiment/thesis_*.yaml`.
-That takes about 15 minutes. Naming experiments reruns only their sections, and `--quick` only checks that
+That takes about 25 minutes. Naming experiments reruns only their sections, and `--quick` only checks that
 everything runs. `torchinv evaluate experiment=NAME` prints one experiment's full tables.
 
 All filters of an experiment see the same runs, here from seed {seed}. No setting was tuned to a claim. The thesis
@@ -44,6 +44,9 @@ state. `early` and `late` are the RMSE over the first and last quarter of the st
 `gap` is the RMSE less the Cramér-Rao bound, and `off` is the size of the NCI. `seconds` is the processor time for the
 whole batch on one thread, taken as 10% uncertain, so it compares our batched code and not the thesis's. The evidence
 shows the checks that decide a verdict. Tables give RMSE ± standard error.
+
+A curve can lie a little below its bound, by sampling error, or early in a run. The bound takes the start to be as
+uncertain as the prior says, and several experiments start closer than that.
 """
 
 
