@@ -89,6 +89,8 @@ def test_each_system_works_with_each_family(specs, name):
     system = build(specs["system"][name])
     with warnings.catch_warnings():
         warnings.simplefilter("error")
+        if name.startswith("fm_"):  # Its phase moves by about 10 rad a step.
+            warnings.filterwarnings("ignore", ".*sigma points wrap", ti.AccuracyWarning)
         for attacker in (ti.EKF(system), ti.UKF(system), ti.PF(system), ti.EnKF(system)):
             data = ti.simulate(system, attacker, 2, 4, seed=0)
         small = [ti.InverseUKF(system), ti.InverseSOEKF(system)] if system.state_dim < 10 else []

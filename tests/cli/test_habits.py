@@ -109,6 +109,19 @@ def test_a_saved_config_repeats_its_run_elsewhere():
     assert metrics("again") == metrics("scored")
 
 
+def test_a_repeat_passes_a_setting_on_to_where_it_is_used(trained, monkeypatch):
+    seen = []
+    monkeypatch.setattr("torchinv.cli.train.run", seen.append)
+    repeat = ("train", "-cp", trained, "-cn", "config")
+    cli(*repeat, "proposal.width=128", "resampler.mixing=0.2", "sampled_gain=false", "forward.members=7")
+    (settings,) = seen
+    assert (settings["inverse"]["proposal"]["width"], settings["inverse"]["resampler"]["mixing"]) == (128, 0.2)
+    assert settings["inverse"]["observation"]["width"] != 128
+    assert settings["forward"]["sampled_gain"] is settings["baselines"][1]["sampled_gain"] is False
+    assert settings["baselines"][-1]["assumed"] == settings["forward"]
+    assert "inverse= cannot choose again" in cli_error(*repeat, "inverse=denkf")
+
+
 def test_a_copy_of_the_configs_may_lack_later_settings():
     copy = Path(shutil.copytree(CONFIGS, "conf")) / "train.yaml"
     lines = copy.read_text().splitlines()

@@ -1,5 +1,6 @@
 """Training from Python, under the user's own trainer and through `ti.train`."""
 
+import copy
 import json
 
 import lightning
@@ -138,6 +139,19 @@ def test_a_filter_with_the_users_code_trains_and_says_how_to_get_it_back():
     assert same_weights(FilterTask.load_from_checkpoint("run/best.ckpt", filter=make()).filter, trained)
 
 
+@pytest.mark.parametrize("stage", ["validate", "test"])
+def test_the_scores_of_a_plain_data_loader_do_not_depend_on_its_batch_size(data, stage):
+    def scores(batch_size):
+        task = FilterTask(ti.learnable(ti.InverseEKF(copy.deepcopy(SYSTEM)), ["sensor_noise"]))
+        batches = torch.utils.data.DataLoader(data[:20], batch_size=batch_size)
+        return getattr(trainer(enable_checkpointing=False), stage)(task, batches, verbose=False)[0]
+
+    out = ti.InverseEKF(SYSTEM)(data.x[:20], data.a[:20])
+    assert scores(3) == pytest.approx(scores(20))
+    rmse = next(value for name, value in scores(7).items() if name.endswith("/rmse"))
+    assert rmse == pytest.approx((out.mean - data.xhat[:20]).square().sum(-1).mean().sqrt().item(), rel=1e-4)
+
+
 def test_a_plain_data_loader_in_double_precision(data):
     task, batches = FilterTask(gru()), torch.utils.data.DataLoader(data, batch_size=100)
     trainer(max_epochs=1, enable_checkpointing=False, precision=64).fit(task, batches, batches)
@@ -160,6 +174,7 @@ def test_a_plain_data_loader_and_the_trainers_test(data):
     [
         (lambda data: FilterTask(ti.KF(SYSTEM)), "nothing to train"),
         (lambda data: FilterTask(gru(), loss="rmse"), "rmse"),
+        (lambda data: ti.train(gru(), data, lr=0.1), r"FilterTask\(filter, lr="),
         (lambda data: ti.train(gru(), data.x), "as Trajectories"),
         (lambda data: ti.train(gru(), brief(data), seed=1), "differs from the data module's"),
         (lambda data: ti.train(gru(), data, precision="bf16-true"), "cannot run in precision"),

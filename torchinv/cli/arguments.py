@@ -25,7 +25,7 @@ HYDRA_DEFAULTS = {
 
 class Arguments(NamedTuple):
     words: list[str]
-    repeats: bool  # whether the config is the one that an earlier run saved
+    repeats: Path | None  # the earlier run whose saved config this is, if it is one
 
 
 def key_of(override: str) -> str:
@@ -53,6 +53,11 @@ def prepared(command: str, arguments: list[str]) -> Arguments:
 
     run = _saved_run(flags)
     if run:
+        if groups := sorted(key for word in overrides if _is_choice(key := key_of(word), word)):
+            raise InputError(
+                f"A saved config has its choices filled in, so {groups[0]}= cannot choose again. Change single "
+                f"settings, such as {groups[0]}.NAME=VALUE, or start from the first command."
+            )
         overrides = [f"{key}={value}" for key, value in _afresh(run, keys).items() if key not in keys] + overrides
     elif "data.path" in map(key_of, overrides) and not keys & {"data", "experiment", "checkpoint"}:
         overrides.insert(0, "data=logs")
@@ -62,7 +67,7 @@ def prepared(command: str, arguments: list[str]) -> Arguments:
             overrides.append(f"hydra.searchpath=[{_quoted(f'file://{Path(flags.config_dir).resolve()}')}]")
         flags.config_dir = CONFIGS
     others += [f"--{name.replace('_', '-')}={value}" for name, value in vars(flags).items() if value]
-    return Arguments(overrides + others, bool(run))
+    return Arguments(overrides + others, run)
 
 
 def _spelled_out(command: str, override: str, sweeping: bool) -> str:
@@ -76,6 +81,11 @@ def _spelled_out(command: str, override: str, sweeping: bool) -> str:
         return f"{LINEUPS[key]}=[{value.strip('[]')}]"
     # Lightning has many more options than trainer/default.yaml, and checks their names itself.
     return f"++{override}" if key.startswith("trainer.") else override
+
+
+def _is_choice(key: str, override: str) -> bool:
+    """Whether it picks a file of a config group. With a +, Hydra can still add one."""
+    return override[0] not in "+~" and (CONFIGS / key / f"{override.partition('=')[2]}.yaml").is_file()
 
 
 def _saved_run(flags: argparse.Namespace) -> Path | None:

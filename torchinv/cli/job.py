@@ -3,8 +3,11 @@
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, chdir, contextmanager
+from contextlib import ExitStack, chdir, contextmanager, suppress
+from copy import deepcopy
 from difflib import get_close_matches
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -19,15 +22,21 @@ from torchinv.cli.settings import TYPED_KEY, Settings, filled
 from torchinv.core.errors import InputError
 from torchinv.training.migration import with_earlier_gain
 
+# The top-level settings to which others link, and the keys under which they do.
+LINKS = {name: (name,) for name in ("proposal", "observation", "resampler", "assumed", "sampled_gain")}
+LINKS["forward"] = ("assumed",)
+
 
 @contextmanager
-def job_settings(command: str, config: DictConfig, repeats: bool) -> Iterator[Settings]:
+def job_settings(command: str, config: DictConfig, repeats: Path | None) -> Iterator[Settings]:
     if missing := sorted(OmegaConf.missing_keys(config)):
         raise InputError(f"Give {' and '.join(f'{key}=' for key in missing)}. See torchinv {command} --help.")
     job: Any = HydraConfig.get()
     values, defaults = _plain(config), _plain(hydra.compose(command))
     typed = [*values.pop(TYPED_KEY, []), *map(key_of, job.overrides.task)]
     _point_out_typos(values, defaults)
+    if repeats:
+        _follow_links(values, _plain(OmegaConf.load(repeats / "config.yaml")), list(map(key_of, job.overrides.task)))
     values = filled(with_earlier_gain(values) if repeats and "sampled_gain" not in values else values, defaults)
     if "output_dir" in values and values["output_dir"] not in (None, ""):
         is_default = _plain(config, resolve=False).get("output_dir", OUTPUT_DIR) == OUTPUT_DIR
@@ -43,6 +52,36 @@ def job_settings(command: str, config: DictConfig, repeats: bool) -> Iterator[Se
                 Path(values["output_dir"]).mkdir(parents=True, exist_ok=True)
                 stack.enter_context(chdir(values["output_dir"]))
         yield Settings(values, typed)
+
+
+def _follow_links(values: Any, saved: Any, typed: list[str]) -> None:
+    """A saved config has copies where the first had links, such as ${proposal}. A typed setting changes those too."""
+
+    def change(node: Any, old: Any, section: str, path: list[str]) -> None:
+        for key in [key for key in old if key in node] if isinstance(old, dict) else range(min(len(old), len(node))):
+            if key in LINKS[section] and _is_copy(old[key], saved.get(section)):
+                *parents, leaf = key, *path
+                reduce(getitem, parents, node)[leaf] = deepcopy(reduce(getitem, path, values[section]))
+            elif isinstance(old[key], dict | list) and isinstance(node[key], type(old[key])):
+                change(node[key], old[key], section, path)
+
+    for section, *path in (key.split(".") for key in typed):
+        for user in ("forward", "assumed", "proposal", "inverse", "baselines") if section in LINKS else ():
+            if (
+                user != section
+                and (section != "forward" or user == "baselines")
+                and saved.get(user)
+                and values.get(user)
+            ):
+                with suppress(KeyError):  # The setting was deleted, with a ~.
+                    change(values[user], saved[user], section, path)
+
+
+def _is_copy(part: Any, original: Any) -> bool:
+    """A copy may have had a size filled in."""
+    if isinstance(part, dict) and isinstance(original, dict):
+        return bool(original) and all(value is None or part.get(key) == value for key, value in original.items())
+    return bool(part == original)
 
 
 def _output_dir(job: Any, given: Path, is_default: bool) -> Path:
@@ -61,7 +100,7 @@ def _has_own_dir(job: Any) -> bool:
     return bool(_plain(job[section], resolve=False)["dir"] != HYDRA_DEFAULTS[f"hydra.{section}.dir"])
 
 
-def _plain(config: DictConfig, resolve: bool = True) -> Any:
+def _plain(config: Any, resolve: bool = True) -> Any:
     return OmegaConf.to_container(config, resolve=resolve)
 
 

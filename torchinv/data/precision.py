@@ -14,7 +14,7 @@ from torchinv.model.trajectories import Trajectories
 TOLERANCE = 0.01  # rounding, as a share of a difference that matters
 STRETCH, MAX_STRETCHES, MAX_SAMPLED_CELLS = 256, 64, 2**20
 NUDGE = 16  # in roundings: enough to stand out from the rounding of the result
-ADVICE = "Set dtype=float64, or subtract an origin from the coordinates."
+ADVICE = "Set dtype=float64 (in Python, call .double() on the filter), or subtract an origin from the coordinates."
 
 
 def point_out_rounding(data: Trajectories, dtype: torch.dtype, system: System | None = None) -> None:

@@ -1,5 +1,6 @@
 """A whole training: the checks, the stages, the test, and the files."""
 
+import inspect
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -62,6 +63,8 @@ def train(
         trainer: Arguments of Lightning's `Trainer`, such as `max_steps` or `callbacks`. A `logger` joins TensorBoard.
             By default five epochs, on one CPU.
     """
+    for name in sorted(trainer.keys() & inspect.signature(FilterTask).parameters):
+        raise InputError(f"{name} is a setting of the task: call train(FilterTask(filter, {name}=...), data).")
     task = task if isinstance(task, FilterTask) else FilterTask(task)
     if not isinstance(data, RunsDataModule):
         data = RunsDataModule(data, seed=0 if seed is None else seed)

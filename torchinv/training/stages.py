@@ -101,6 +101,10 @@ class Stage:
             self.keeper.catch_up(trainer, self.task, self.data)
         except SystemExit as stop:  # Lightning's answer to Ctrl-C and to SIGTERM, the second with a status of 0
             raise KeyboardInterrupt from stop
+        except RuntimeError as error:
+            if not str(error).startswith("Early stopping conditioned on metric"):
+                raise
+            raise InputError(str(error)) from error
         weights = read_checkpoint(self.folder / BEST).weights if trainer.is_global_zero else {}
         self.task.filter.load_state_dict(trainer.strategy.broadcast(weights))
         if self.timer and self.timer.is_up:

@@ -11,6 +11,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor
 from torch.optim import Optimizer
+from torch.utils.data import default_collate
 
 from torchinv.core.errors import DivergenceError, InputError, require_count, require_fraction, require_positive
 from torchinv.core.estimate import Estimate
@@ -87,6 +88,7 @@ class FilterTask(LightningModule):
         self.scores_validation = True  # Otherwise validation runs the filter only if the loss needs it.
         self.register_buffer("scale", filter.zeros(filter.space.dim) + 1)
         self._is_prepared = False
+        self._waiting: list[Trajectories] = []
         self._record: dict[str, Any] | None = None
 
     def prepare(self, data: RunsDataModule, fitting: bool = True) -> None:
@@ -108,7 +110,7 @@ class FilterTask(LightningModule):
         plugin: Any = self.trainer.precision_plugin
         if "convert_input" not in vars(plugin):
             plugin.convert_input = partial(_unless_runs, plugin.convert_input)
-        self._record = None
+        self._record, self._waiting = None, []
         if data := self._data:
             self.prepare(data, fitting=stage == "fit")
 
@@ -155,6 +157,28 @@ class FilterTask(LightningModule):
         self.clip_gradients(optimizer, limit, gradient_clip_algorithm)
 
     def validation_step(self, batch: Trajectories) -> None:
+        if self._data:
+            self._validate(batch)
+        else:
+            self._waiting.append(batch)
+
+    def on_validation_epoch_end(self) -> None:
+        if self._waiting:
+            self._validate(self._gathered())
+
+    def test_step(self, batch: Trajectories) -> None:
+        self._waiting.append(batch)
+
+    def on_test_epoch_end(self) -> None:
+        if self._waiting:
+            self._score("test", self._posed(self._gathered()))
+
+    def _gathered(self) -> Trajectories:
+        """A plain DataLoader's batches as one, since an RMSE or an NCI is no mean over batches."""
+        batches, self._waiting = self._waiting, []
+        return batches[0] if len(batches) == 1 else default_collate(batches)
+
+    def _validate(self, batch: Trajectories) -> None:
         batch = self._posed(batch)
         calibrated = self.filter if isinstance(self.filter, LearnedFilter) and self.calibrate else None
         if calibrated:
@@ -167,9 +191,6 @@ class FilterTask(LightningModule):
             self._draw(estimate, batch)
         if estimate is not None and calibrated and self.calibrate:
             calibrated.calibrate(estimate, batch, self.calibrate)
-
-    def test_step(self, batch: Trajectories) -> None:
-        self._score("test", self._posed(batch))
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._record = self._record or record(self.filter)
