@@ -84,7 +84,7 @@ The log streams through temporary files in TMPDIR, so it need not fit in memory.
 LOGS = """\
 Logs are CSV, TSV, NPZ or Parquet files:
   data.columns.x=[..]    other column names; likewise a, u, xhat, y, run, step and time
-  data.time_unit=ms      s, ms, us or ns; by default seconds, or the unit that fits a Unix time
+  data.time_unit=ms      ns, us, ms, s, minutes, hours or days; by default seconds, or the unit that fits a date
   data.date_format=FMT   such as %d/%m/%Y, for dates that are ambiguous
   data.encoding=NAME     such as cp1251; by default UTF-8, and failing that cp1252"""
 

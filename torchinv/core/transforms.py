@@ -102,12 +102,13 @@ def quadratic_cov(curvature: Tensor, other: Tensor) -> Tensor:
     return matmul(curvature.flatten(-2), other.mT.flatten(-2).mT) / 2
 
 
-def value_and_jacobian(function: Function, point: Tensor) -> tuple[Tensor, Tensor]:
+def value_and_jacobian(function: Function, point: Tensor, draws: bool = False) -> tuple[Tensor, Tensor]:
     """`function` and its Jacobian (..., m, n), both differentiable in turn.
 
-    Batch entries are independent, so m backward passes over the whole batch give every Jacobian.
+    Batch entries are independent, so m backward passes over the whole batch give every Jacobian. A function that
+    `draws` random numbers is called exactly once.
     """
-    if point.shape[-1] <= MAX_PLAIN_DIM and is_plain(point) and (found := _as_constants(function, point)):
+    if not draws and point.shape[-1] <= MAX_PLAIN_DIM and is_plain(point) and (found := _as_constants(function, point)):
         return found
     value, pull_back, *_ = torch.func.vjp(function, point)
     dim = value.shape[-1]

@@ -34,7 +34,8 @@ def measurement_given_action(
 
     x = repeat_for(x, assumed.mean(attackers))
     y = GaussianBelief.start(sensor.expected(x, at), sensor.noise_cov(x, at))
-    model = Affine(*value_and_jacobian(act, y.mean), action.noise_cov(x, at))
+    draws = not isinstance(assumed, KalmanTypeFilter)
+    model = Affine(*value_and_jacobian(act, y.mean, draws), action.noise_cov(x, at))
     return kalman.condition(y, model, repeat_for(a, x), (Space(sensor.space.dim), action.space)).belief
 
 
