@@ -100,7 +100,7 @@ class Problem:
         )
 
 
-SEEDS = [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 3)) for seed in range(24)]
+SEEDS = [pytest.param(seed, marks=[pytest.mark.slow] * (seed >= 3)) for seed in (*range(24), 53, 55, 73)]
 
 
 @pytest.mark.parametrize("seed", SEEDS)

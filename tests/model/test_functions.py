@@ -8,7 +8,7 @@ from torch import nn
 import torchinv as ti
 from helpers import assert_close, assert_same, random_walk
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("error")
 
 F = np.array([[0.9, 0.3], [-0.2, 0.8]])
 DOUBLE, SINGLE = torch.tensor(F), torch.tensor(F).float()

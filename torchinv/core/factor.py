@@ -13,8 +13,10 @@ from torchinv.core import unrolled
 from torchinv.core.shortcuts import once, surely
 
 EPSILON = torch.finfo(torch.float64).eps
-# What rounding in float64, and in float32, can leave a singular sum short of being definite, on a unit scale.
-SHORTFALLS = (64 * EPSILON, 1e-6)
+# How far short of definite rounding can leave a singular sum, on a unit scale: that of float64, and that of a noise
+# that was given in float32.
+SHORTFALL, SHORTFALL_IN_FLOAT32 = 64 * EPSILON, 1e-6
+RESOLVED = 1e-22  # the smallest share of a variance that its root holds to five digits
 ADDITIONS = (torch.add, Tensor.add, Tensor.__add__, operator.add)
 
 Covariance = Tensor | Any
@@ -69,15 +71,18 @@ class Factor:
         if not isinstance(other, Tensor) or other.shape[-2:] != self.shape[-2:]:
             return self.dense() + other
         other = other.double()
-        # With D the diagonal of `other` and L L' = self + D, the sum is L (I + L^-1 (other - D) L^-T) L'. The
-        # bracket is on a unit scale, however wide `self` is.
+        # With D about the diagonal of `other` and L L' = self + D, the sum is L (I + L^-1 (other - D) L^-T) L'.
+        # The bracket is on a unit scale, however wide `self` is.
         sizes = other.diagonal(dim1=-2, dim2=-1).detach().abs()
+        sizes = sizes + (sizes > 0) * RESOLVED * once(self.root).detach().square().sum(-1)
         lower = Factor(_side_by_side(once(self.root), torch.diag_embed(sizes.sqrt()))).triangular()
         identity = torch.eye(lower.shape[-1], dtype=lower.dtype, device=lower.device)
         used = (lower.diagonal(dim1=-2, dim2=-1) != 0).unsqueeze(-1)
         inverse = torch.linalg.solve_triangular(lower + identity * ~used, identity, upper=False) * used
         bracket = identity + inverse @ (other - torch.diag_embed(sizes)) @ inverse.mT
-        total = Factor(lower @ _unit_cholesky(bracket, identity))
+        # How many times thinner than its component each direction is, and so how much less exact.
+        thinness = torch.linalg.vector_norm(lower.detach(), dim=-1) * inverse.detach().diagonal(dim1=-2, dim2=-1)
+        total = Factor(lower @ _unit_cholesky(bracket, thinness))
         return total.expand(*torch.broadcast_shapes(self.shape, other.shape))
 
     __radd__ = __add__
@@ -139,14 +144,13 @@ def _by_projection(rest: Tensor, floors: Tensor) -> Tensor:
     return torch.cat(columns, -1)
 
 
-def _unit_cholesky(matrix: Tensor, identity: Tensor) -> Tensor:
-    """Of the matrix with the least of `SHORTFALLS` added that makes it definite. NaN if none does."""
-    dim, shift = len(identity), matrix.new_zeros(*matrix.shape[:-2], 1, 1)
-    for shortfall in (*SHORTFALLS, torch.nan):
-        trial = matrix.detach() + (shift - dim * SHORTFALLS[0] / 2) * identity
-        definite = torch.linalg.cholesky_ex(trial)[1] == 0
+def _unit_cholesky(matrix: Tensor, thinness: Tensor) -> Tensor:
+    """Of the matrix, with as much added to its diagonal as rounding may have taken. NaN if that is not enough."""
+    dim, shift = matrix.shape[-1], torch.zeros_like(matrix[..., 0].detach())
+    for more in (SHORTFALL, SHORTFALL * (100 + thinness), SHORTFALL * thinness + SHORTFALL_IN_FLOAT32, torch.nan):
+        definite = torch.linalg.cholesky_ex(matrix.detach() + torch.diag_embed(shift - dim * SHORTFALL / 2))[1] == 0
         if surely(definite):
             break
-        shift = torch.where(definite[..., None, None], shift, dim * shortfall)
-    lower: Tensor = torch.linalg.cholesky_ex(matrix + shift * identity)[0]
-    return lower + 0 * shift
+        shift = torch.where(definite.unsqueeze(-1), shift, dim * more)
+    lower: Tensor = torch.linalg.cholesky_ex(matrix + torch.diag_embed(shift))[0]
+    return lower + 0 * shift.unsqueeze(-1)

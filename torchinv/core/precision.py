@@ -67,11 +67,18 @@ def watch(at: Step, before: Covariance, after: Any, between: Covariance = None) 
     at.doubts.append(~sound & diagonal(before).sum(-1).isfinite())  # A run that is already lost stays so.
 
 
-def watch_matrix(at: Step, cov: Covariance) -> None:
-    """Note whether a covariance that a step has to factor is in doubt."""
-    if at.doubts is not None and not isinstance(cov, Factor):
-        cov = cov.detach()
-        at.doubts.append(~is_definite(cov, _tolerance(cov.dtype)) & ~cov[..., 0, 0].isnan())
+def watch_beside(at: Step, cov: Covariance, wider: Covariance) -> None:
+    """Note whether a variance of `cov` is so small that the rounding of points drawn from `wider` would show in it."""
+    if at.doubts is not None and not isinstance(wider, Factor):
+        variances = diagonal(cov)
+        at.doubts.append((variances < (10 * _tolerance(cov.dtype)) ** 2 * diagonal(wider)) & (variances > 0))
+
+
+def watch_kept(at: Step, belief: Any, innovation_cov: Covariance) -> None:
+    """Like `watch`, for a belief that keeps an observation for the next step."""
+    if at.doubts is not None and not isinstance(innovation_cov, Factor):
+        tolerance, is_lost = _tolerance(innovation_cov.dtype), innovation_cov[..., 0, 0].isnan()
+        at.doubts.append((~is_definite(innovation_cov, tolerance) & ~is_lost) | belief.is_sharp(tolerance))
 
 
 def is_coarse(values: Tensor, std: Tensor) -> bool:
@@ -149,6 +156,7 @@ def _holds(belief: Any, dtype: torch.dtype) -> bool:
     """Whether the plain form in `dtype` can hold a widened Gaussian. It can hold a run that is lost."""
     tolerance, cov = RETURN_MARGIN * _tolerance(dtype), _single(dense(belief.cov)).to(dtype)
     sound = is_definite(cov, tolerance) & _resolves(belief.mean, cov, tolerance).all(-1)
+    sound = sound & ~belief.is_sharp(tolerance) if hasattr(belief, "is_sharp") else sound
     return surely(sound | belief.mean.sum(-1).isnan())
 
 

@@ -12,9 +12,9 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.factor import Covariance, Factor
 from torchinv.core.filter import BatchShape, Belief, batch_axes, require_batch
 from torchinv.core.kalman import GaussianBelief
-from torchinv.core.linalg import cholesky, weighted_cov, whitener
+from torchinv.core.linalg import cholesky, sandwich, weighted_cov, whitener
 from torchinv.core.point_rules import MAX_POINTS, PointRule, point_out_wrapping, regress
-from torchinv.core.precision import guarded, rebuilt
+from torchinv.core.precision import guarded, rebuilt, watch_beside
 from torchinv.core.step import Step
 from torchinv.core.tensors import pad_dims, tree_map
 from torchinv.core.transforms import Affine, Transform, stacked
@@ -83,6 +83,9 @@ class InverseGaussianFilter(ModelInverseFilter):
         spaces = self.assumed._vector_space, self.system.action.space
         result = kalman.condition(z, action, a, spaces, self.correntropy)
         kalman.watch_update(at, belief.z.cov, z, result)
+        if isinstance(self.assumed.transform, PointRule):  # The rounding of its far points ends up in its mean.
+            watch_beside(at, result.belief.cov, attacker.cov)
+            watch_beside(at, action.noise_cov, sandwich(action.slope, attacker.cov))
         return InverseGaussianBelief(result.belief, attacker)
 
     def estimate(self, belief: InverseGaussianBelief) -> Estimate:

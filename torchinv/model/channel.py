@@ -48,6 +48,7 @@ class Channel(Module):
     def measure(self, x: Tensor, at: Step, angles: Iterable[int], state_angles: Sequence[int]) -> None:
         """Learn the output's size from one call, and check the noise against it."""
         name = self.function.name
+        probing.find_numpy_operands(partial(self._evaluate, at=self._seen(at)), x)
         try:
             value = self._evaluate(x, self._seen(at))
         except InputError:

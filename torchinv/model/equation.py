@@ -82,7 +82,7 @@ class Equation(Module):
             return self._call(x, at, lenient=True)
         try:
             return self._call(x, at)
-        except (RuntimeError, TypeError):
+        except (RuntimeError, TypeError, DeprecationWarning):  # NumPy gives that for `tensor @ array`.
             with suppress(RuntimeError, TypeError):  # The first error is the one that the user's code would give.
                 value = self._call(x, at, lenient=True)
                 self._awkward |= {x.dtype}

@@ -23,6 +23,14 @@ def succeeds(function: Function, x: Tensor) -> bool:
     return True
 
 
+def find_numpy_operands(function: Function, x: Tensor) -> None:
+    """Have a function that leaves an operation to NumPy get lenient tensors from the start."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "__array_wrap__")
+        for dtype in (torch.float32, torch.float64):
+            succeeds(function, x.to(dtype))
+
+
 def has_slopes(function: Function, x: Tensor) -> bool:
     """False for a function that leaves torch, or detaches all that it returns."""
     with torch.inference_mode(False), torch.enable_grad():

@@ -213,6 +213,16 @@ class System(Module):
             )
         return factored(belief._replace(log_likelihood=belief.log_likelihood + narrowing.log_likelihood))
 
+    def point_out_distortion(self, prior: Distribution) -> None:
+        """For an attacker's `prior`: until the data decide, its estimate depends on the ratios of the variances."""
+        if (narrowing := self._narrowing(prior, unknown.WIDEST)) and not narrowing.keeps_ratios:
+            warnings.warn(
+                "The assumed filter's prior variances are too large and too far apart to keep their ratios, so its "
+                "first estimates may differ from the attacker's. Use smaller variances, or infinite ones.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+
     def _narrowing(self, prior: Distribution, widest: float) -> unknown.Narrowing | None:
         if not unknown.may_be_wide(prior):
             return None

@@ -25,6 +25,7 @@ WIDEST_SAMPLES_IN_FLOAT32 = 1e8
 SHARPEST = 1e23  # the same over the sensor noise alone, which must not drown in the rounding of far sigma points
 
 ORDINARY_VARIANCE = 1e4  # Below it, no prior is looked into.
+DECISIVE = 6  # orders of magnitude between two variances, beyond which more make no difference
 MAX_STEPS = 16  # that count as the first
 CLOSE = 1e-4  # the variance over which a function without slopes is tried
 UNIFORM_ANGLE = torch.pi**2 / 3
@@ -33,6 +34,7 @@ UNIFORM_ANGLE = torch.pi**2 / 3
 class Narrowing(NamedTuple):
     scales: Tensor  # (n,), by which each component's standard deviation shrinks
     log_likelihood: Tensor  # to start from, so that it comes out as under the prior that was given
+    keeps_ratios: bool  # between the finite variances, as far as they matter
 
 
 @torch.no_grad()
@@ -62,7 +64,9 @@ def narrowing(
     lowered = (given > limits) & seen
     directions = _row_space(sight[:, lowered] / information[lowered].sqrt())
     new, old = (_log_volume(directions, (sizes * information)[lowered]) for sizes in (limits, variances))
-    return Narrowing(scales.to(x), (new - old).to(x))
+    widths = [(sizes * information)[given < ceiling(given)].log10() for sizes in (given, given.minimum(limits))]
+    before, after = ((width - width.unsqueeze(-1)).nan_to_num().clamp(-DECISIVE, DECISIVE) for width in widths)
+    return Narrowing(scales.to(x), (new - old).to(x), bool(((after - before).abs() < 0.01).all()))
 
 
 def may_be_wide(prior: Distribution) -> bool:
