@@ -31,6 +31,7 @@ def specs():
     }
 
 
+@pytest.mark.slow
 def test_every_forward_choice_can_be_assumed(specs):
     assert specs["assumed"] == specs["forward"] | {"default": {}}
 

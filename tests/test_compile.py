@@ -25,6 +25,7 @@ def runner(module, system):
     return lambda module: module(*sequences(module, data), generator=seeded())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FILTERS)
 @torch.no_grad()
 def test_one_graph_serves_every_step(name):
@@ -38,6 +39,7 @@ def test_one_graph_serves_every_step(name):
     assert len(graphs) == 1
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_a_compiled_step():
     noise = torch.nn.Parameter(torch.tensor(0.3))
     prior = ti.Gaussian([0.0, 1.0], 1.0)

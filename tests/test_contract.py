@@ -200,6 +200,7 @@ def test_covariances_can_be_skipped(case):
     assert torch.equal(lean.log_likelihood, full.log_likelihood)
 
 
+@pytest.mark.slow
 def test_recomputing_changes_no_gradient(case):
     def gradients(**options):
         out = case.run(**options)
@@ -237,6 +238,7 @@ def test_runs_do_not_affect_each_other(case):
     assert_close(changed.mean[1:], plain.mean[1:], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_step_refuses_data_of_another_batch_shape(case):
     at = ti.Step(1, u=case.data.u[:, 0])
     with pytest.raises(ti.InputError, match=r"batch shape \(3,\)"):
@@ -293,6 +295,7 @@ def test_float32(case):
         case.run(module=single)
 
 
+@pytest.mark.slow
 def test_state_dict_carries_everything(case):
     with torch.no_grad():
         for parameter in case.filter.parameters():
@@ -319,6 +322,7 @@ def test_inference_mode_changes_nothing(case):
         assert_close(case.run(case.data[[0, 1, 2]], copy.deepcopy(case.filter)).mean, expected.mean)
 
 
+@pytest.mark.slow
 def test_gradients_match_finite_differences(case):
     """With the random numbers fixed, every filter is smooth between the jumps of its discrete choices."""
     weights = torch.randn(RUNS, STEPS, 2, dtype=torch.float64)

@@ -59,6 +59,7 @@ def test_predict_keeps_the_order_of_interleaved_rows(runs_csv, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_logs_from_training_to_prediction(flights, tmp_path, capsys):
     cli("train", "experiment=nanobench", *QUICK, "data.window=8", f"data.path={flights}", f"output_dir={tmp_path}")
     assert list(metrics(tmp_path)["filters"]) == ["DifferentiableInversePF", "xhat = x"]
@@ -96,6 +97,7 @@ def test_logs_from_training_to_prediction(flights, tmp_path, capsys):
     assert "trained on steps" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_training_on_a_simulated_file(runs_csv, tmp_path):
     cli("train", *QUICK, f"data.path={runs_csv}", "system=linear3", "forward=kf", f"output_dir={tmp_path}")
     assert "InverseEKF assuming EKF" in metrics(tmp_path)["filters"]
@@ -103,6 +105,7 @@ def test_training_on_a_simulated_file(runs_csv, tmp_path):
     assert "needs labels" in cli_error(*unlabelled)
 
 
+@pytest.mark.slow
 def test_evaluate_repeats_the_test_of_a_training_run(trained, tmp_path):
     checkpoint = f"checkpoint={trained / 'best.ckpt'}"
     cli("evaluate", checkpoint, f"output_dir={tmp_path / 'same'}")
@@ -113,6 +116,7 @@ def test_evaluate_repeats_the_test_of_a_training_run(trained, tmp_path):
     assert OmegaConf.load(tmp_path / "config.yaml").forward._target_ == "torchinv.PF"
 
 
+@pytest.mark.slow
 def test_evaluate_a_known_model(tmp_path, capsys):
     cli("evaluate", "system=linear3", "forward=kf", "inverse=ikf", f"output_dir={tmp_path}")
     assert metrics(tmp_path)["rmse"] == pytest.approx(0.75, abs=0.01)
@@ -127,6 +131,7 @@ def test_a_diverged_prediction_fails_and_keeps_the_other_runs(tmp_path):
     assert pd.read_csv(tmp_path / "o.txt").mean0.isna().tolist() == [False, False, True]
 
 
+@pytest.mark.slow
 def test_refusals(runs_csv, trained, tmp_path):
     source, output, checkpoint = f"input={runs_csv}", f"output={tmp_path / 'o.csv'}", f"checkpoint={trained}/best.ckpt"
     assert "unknown command" in cli_error("fly")
@@ -150,6 +155,7 @@ def test_help(command, capsys):
     assert "van_der_pol_continuous" in text
 
 
+@pytest.mark.slow
 def test_train_py_exits_with_one_line():
     script = Path(__file__).parents[2] / "train.py"
     result = subprocess.run([sys.executable, script, "system=pendulum"], capture_output=True, text=True, check=False)
@@ -169,6 +175,7 @@ def test_system_configs_repeat_the_defaults_of_their_classes(file):
     assert configured.dt == default.dt
 
 
+@pytest.mark.slow
 def test_your_own_config_folder(tmp_path, monkeypatch, capsys):
     (tmp_path / "system").mkdir()
     (tmp_path / "mine.py").write_text(

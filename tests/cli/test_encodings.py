@@ -23,6 +23,7 @@ def printed(monkeypatch, encoding, *arguments):
     return [stream.buffer.getvalue().decode(encoding) for stream in streams.values()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("encoding", ["cp1251", "cp932", "gbk", "ascii"])
 def test_a_table_stays_readable(tmp_path, monkeypatch, encoding):
     command = ("evaluate", "system=linear3", "forward=kf", "inverse=ikf", "data.test_runs=4", "data.steps=3")

@@ -17,6 +17,7 @@ def evaluate(folder, *overrides):
     return json.loads((folder / "metrics.json").read_text())
 
 
+@pytest.mark.slow
 def test_several_attackers_and_defenders_share_their_runs(tmp_path, capsys):
     results = evaluate(tmp_path, *SMALL, "forward=kf,ukf,pf", "inverse=[ikf,iukf,ipf]", "inverse.particles=7")[
         "attackers"
@@ -35,11 +36,13 @@ def test_several_attackers_and_defenders_share_their_runs(tmp_path, capsys):
     assert "Attacker: pf" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_a_checkpoint_can_join_known_model_defenders(trained, tmp_path):
     rows = evaluate(tmp_path, f"checkpoint={trained / 'best.ckpt'}", "defenders=[iekf]", "attackers=[ekf]")["filters"]
     assert list(rows) == ["DifferentiableInversePF", "iekf", "xhat = x"]
 
 
+@pytest.mark.slow
 def test_components_narrow_every_score(tmp_path):
     whole = evaluate(tmp_path / "a", *SMALL, "inverse=ikf", "+data.groups.last=[2]")
     assert evaluate(tmp_path / "b", *SMALL, "inverse=ikf", "data.components=[2]")["rmse"] == whole["rmse_last"]
@@ -69,6 +72,7 @@ def test_refusals(tmp_path, overrides, message):
     assert message in cli_error("evaluate", *SMALL, *overrides, f"output_dir={tmp_path}")
 
 
+@pytest.mark.slow
 def test_chunks_and_compiling_leave_the_scores_alone(tmp_path, monkeypatch):
     batches, compile_step = [], ti.InverseKF.compile
 

@@ -40,6 +40,7 @@ def predicted_rows(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("example")
 def test_own_system_and_network_work_from_their_own_folder(tmp_path):
     scope = follow(OWN_SYSTEM)
@@ -62,6 +63,7 @@ def test_page_shows_the_example_as_it_is():
     assert (EXAMPLE / "conf/proposal/drift.yaml").read_text("utf-8") == network_config
 
 
+@pytest.mark.slow
 def test_tutorial_runs_and_its_figures_hold(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scope = follow(ROOT / "docs" / "tutorial.md")

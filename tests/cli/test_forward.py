@@ -33,6 +33,7 @@ def test_predict(data, words):
     assert_close(torch.cat([out.mean, out.std], -1).flatten(0, 1), pd.read_csv("out.csv").to_numpy()[:, 2:], 1e-5)
 
 
+@pytest.mark.slow
 def test_evaluate(data, tmp_path, capsys):
     def scores(*words):
         cli("evaluate", *words, "output_dir=out", "overwrite=true")

@@ -28,6 +28,7 @@ def test_the_system_sets_the_gain_of_every_ensemble_filter(command, choice, gain
     assert [spec.sampled_gain for spec in specs] == [gain] * 4
 
 
+@pytest.mark.slow
 def test_an_attacker_that_is_typed_beside_a_checkpoint_follows_the_checkpoints_system(tmp_path):
     checkpoint = ROOT / "tests/training/interrupted/simulated.ckpt"
     for typed, gain in (("bounds=false", "if_possible"), ("forward=enkf", None)):
@@ -35,6 +36,7 @@ def test_an_attacker_that_is_typed_beside_a_checkpoint_follows_the_checkpoints_s
         assert OmegaConf.load(tmp_path / "config.yaml").forward.sampled_gain == gain
 
 
+@pytest.mark.slow
 def test_repeating_the_command_of_an_old_training_resumes_it_with_its_gain(tmp_path):
     command = ("train", *QUICK, "system=linear3", "inverse=gru", "baselines=[]", f"output_dir={tmp_path}")
     cli(*command, "trainer.max_epochs=1")

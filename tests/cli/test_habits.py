@@ -30,6 +30,7 @@ def step(folder):
     return torch.load(Path(folder, "last.ckpt"))["global_step"]
 
 
+@pytest.mark.slow
 def test_early_stopping_and_a_csv_logger_also_after_resuming():
     groups = ("callbacks=early_stopping", "callbacks.early_stopping.min_delta=1e9", "logger=csv")
     cli(*GRU, *groups, "output_dir=out")
@@ -47,6 +48,7 @@ def test_a_callback_that_stops_between_validations_loses_no_step():
     assert not Path("out/tensorboard").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("precision", "dtype"), [("64", torch.float64), ("bf16-mixed", torch.float32)])
 def test_precision(precision, dtype):
     cli(*GRU, "inverse=dpf", "inverse.particles=8", f"trainer.precision={precision}", "output_dir=out")
@@ -55,6 +57,7 @@ def test_precision(precision, dtype):
     assert metrics("again")["rmse"] == metrics("out")["rmse"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batches", [1, 0.5])
 def test_overfitting_repeats_its_batches(batches, monkeypatch):
     seen, original = [], FilterTask.training_step
@@ -75,6 +78,7 @@ def test_optuna_minimises_the_monitored_value():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "results"),
     [

@@ -46,6 +46,7 @@ def released(name, folder, log=None):
     return folder
 
 
+@pytest.mark.slow
 def test_only_the_test_runs_are_scored_as_held_out(log, tmp_path, capsys):
     trained = metrics("train", tmp_path / "run", *GRU, f"data.path={log}", "data.test_fraction=0.2")
     evaluate = ("evaluate", tmp_path / "out", f"checkpoint={tmp_path / 'run/best.ckpt'}")
@@ -80,6 +81,7 @@ def test_files_without_labels_only_train(log, tmp_path):
     assert set(split(tmp_path / "run")["val"] + split(tmp_path / "run")["test"]) < {"0", "1", "2"}
 
 
+@pytest.mark.slow
 def test_resuming_on_a_changed_log_moves_no_run(log, tmp_path, capsys):
     folder = tmp_path / "run"
     cli("train", *GRU, f"data.path={log}", f"output_dir={folder}")
@@ -92,6 +94,7 @@ def test_resuming_on_a_changed_log_moves_no_run(log, tmp_path, capsys):
     assert "train split has lost" in cli_error("train", "resume=true", f"output_dir={folder}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["logged", "simulated"])
 def test_an_interrupted_training_of_the_first_release_ends_as_it_would_have(name, log, tmp_path):
     folder = released(name, tmp_path / "run", log if name == "logged" else None)
@@ -101,6 +104,7 @@ def test_an_interrupted_training_of_the_first_release_ends_as_it_would_have(name
         assert resumed["filters"][row]["rmse"] == pytest.approx(expected["filters"][row]["rmse"], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_without_a_record_redraws_its_own_split_or_says_that_it_cannot(log, tmp_path, capsys):
     evaluate = ("evaluate", tmp_path / "out", f"checkpoint={released('logged', tmp_path / 'run', log) / 'best.ckpt'}")
     expected = json.loads((RELEASED / "logged.json").read_text())["filters"]["xhat = x"]["rmse"]

@@ -13,6 +13,7 @@ def step(path):
     return torch.load(path)["global_step"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "last"),
     [
@@ -42,6 +43,7 @@ def test_pretraining_takes_all_its_steps(tmp_path, option):
     assert (step(tmp_path / "pretrain/last.ckpt"), step(tmp_path / "best.ckpt")) == (7, 0)
 
 
+@pytest.mark.slow
 def test_pretraining_that_ran_out_of_time_goes_on(tmp_path):
     cli(*BASE, "inverse=denkf", "pretrain.steps=7", "trainer.max_epochs=0", INSTANT, f"output_dir={tmp_path}")
     assert step(tmp_path / "pretrain/last.ckpt") == 1
@@ -49,6 +51,7 @@ def test_pretraining_that_ran_out_of_time_goes_on(tmp_path):
     assert step(tmp_path / "pretrain/last.ckpt") == 7
 
 
+@pytest.mark.slow
 def test_each_resumed_command_gets_its_time_anew(tmp_path, capsys):
     cli(*BASE, INSTANT, "trainer.max_steps=2", f"output_dir={tmp_path}")
     assert "max_time was up at step 1" in capsys.readouterr().out

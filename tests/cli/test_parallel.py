@@ -42,6 +42,7 @@ def spied(tmp_path, monkeypatch):
     (tmp_path / "spy.py").write_text(SPY)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("spied")
 def test_two_ranks(capfd):
     cli("train", *SPIED, "trainer=ddp", "output_dir=out")
@@ -78,6 +79,7 @@ def validation_scores(path):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("spied")
 def test_one_ranks_error_stops_all_with_one_message(monkeypatch, capfd):
     monkeypatch.setenv("FAILING_RANK", "1")
@@ -85,6 +87,7 @@ def test_one_ranks_error_stops_all_with_one_message(monkeypatch, capfd):
     assert capfd.readouterr().err == ""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "launcher", [("hydra/launcher=joblib", "hydra.launcher.n_jobs=2"), ("hydra/launcher=submitit_local",)], ids=min
 )

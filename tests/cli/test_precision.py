@@ -97,6 +97,7 @@ def test_rounding_is_judged_without_a_model(tmp_path, columns, message):
         point_out_rounding(ti.read_logs(tmp_path / "log.csv"), torch.float32)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("system", sorted({file.stem for file in (CONFIGS / "system").iterdir()} - {"none"}))
 def test_simulated_logs_need_no_word(tmp_path, capsys, system):
     cli("simulate", f"system={system}", "forward=ekf", "runs=2", "steps=20", f"output={tmp_path / 'log.csv'}")

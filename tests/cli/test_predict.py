@@ -37,6 +37,7 @@ def predicted(source, *overrides):
     return pd.read_csv(output, sep="\t")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sizes", [{}, {"MAX_STEPS": 4}, {"RUNS": 2, "MAX_ROWS": 9}], ids=str)
 def test_pieces_give_the_estimates_of_the_whole(log, monkeypatch, sizes):
     monkeypatch.setattr(delimited, "BLOCK_CELLS", 1)

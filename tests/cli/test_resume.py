@@ -49,6 +49,7 @@ def outcome(folder):
     return weights, json.loads((folder / "metrics.json").read_text()), [(event.step, event.value) for event in losses]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "crashes"),
     [
@@ -70,6 +71,7 @@ def test_resuming_ends_like_an_uninterrupted_run(tmp_path, monkeypatch, override
         assert outcome(tmp_path / "cut") == outcome(tmp_path / "whole")
 
 
+@pytest.mark.slow
 def test_real_signals(tmp_path):
     longer, folder = (*BASE, "trainer.max_epochs=12"), tmp_path / "cut"
     command = [sys.executable, "-m", "torchinv", "train", *longer, "resume=true", f"output_dir={folder}"]
@@ -95,6 +97,7 @@ def test_real_signals(tmp_path):
     assert not list(folder.glob(".*"))
 
 
+@pytest.mark.slow
 def test_only_the_trainers_settings_may_change(tmp_path):
     output = f"output_dir={tmp_path}"
     cli("train", *BASE, "trainer.max_epochs=1", output)

@@ -38,6 +38,7 @@ def test_tensorboard(trained):
     assert b"optimizer/lr" in events.PluginTagToContent("hparams")["_hparams_/session_start_info"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inverse", ["dpf", "denkf"])
 def test_it_learns(tmp_path, inverse):
     longer = ("data.train_runs=500", "data.test_runs=200", "data.batch_size=32", "data.batches_per_epoch=60")
@@ -60,6 +61,7 @@ def test_choices(tmp_path, overrides):
     assert train(tmp_path, *overrides)["rmse"] > 0
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_result(tmp_path):
     first, again, other = (train(tmp_path / name, f"seed={seed}") for name, seed in zip("abc", (1, 1, 2), strict=True))
     assert first == again

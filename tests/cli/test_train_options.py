@@ -27,6 +27,7 @@ def batches_seen(monkeypatch):
     return seen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overrides",
     [
@@ -67,6 +68,7 @@ def test_the_second_stage_starts_from_the_first_and_cannot_lose_to_it(tmp_path, 
     assert not any(torch.equal(first[name], last[name]) for name in first)
 
 
+@pytest.mark.slow
 def test_a_known_models_number_is_fitted_reported_and_saved(tmp_path, capsys):
     more = ("data.batch_size=16", "data.batches_per_epoch=5", "optimizer.lr=0.2", "monitor=null")
     value = train(tmp_path, *LINEAR, "inverse=ikf", "loss=action", "learn={action_noise:50}", *more)["learned"]
@@ -179,6 +181,7 @@ def test_the_config_of_a_format_1_run_still_trains(tmp_path):
     assert (tmp_path / "out" / "best.ckpt").exists()
 
 
+@pytest.mark.slow
 def test_each_stage_trains_in_training_mode(tmp_path, monkeypatch):
     modes, step = [], FilterTask.training_step
     monkeypatch.setattr(

@@ -196,6 +196,7 @@ def test_ragged_runs_truncation_and_recomputing_work_while_a_belief_is_widened()
     assert kf.system.sensor.noise.cov.grad.isfinite()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variance", [1e8, math.inf])
 @torch.no_grad()
 def test_compiled_steps_keep_their_precision(variance):

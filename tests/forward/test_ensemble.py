@@ -17,12 +17,14 @@ def analysis_rmse(attacker, data):
     return (attacker(data.y).mean - data.x)[:, 400:].square().mean(-1).sqrt().mean()
 
 
+@pytest.mark.slow
 def test_lorenz96_figures_of_dapper(ring):
     system, data = ring
     assert_close(analysis_rmse(ti.EnKF(system, 40, inflation=1.06), data), 0.22, atol=0.03)
     assert_close(analysis_rmse(ti.EnKF(system, 40, deterministic=True, inflation=1.01), data), 0.18, atol=0.03)
 
 
+@pytest.mark.slow
 def test_localisation_rescues_a_small_ensemble(ring):
     system, data = ring
     assert analysis_rmse(ti.EnKF(system, 10, deterministic=True, inflation=1.04), data) > 2

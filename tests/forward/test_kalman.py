@@ -32,6 +32,7 @@ def test_nile_with_gaps():
     assert_close(out.mean[0, -1], 798.31511, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_maximum_likelihood_recovers_the_nile_variances():
     logs = nn.Parameter(double([6.0, 10.0]))
     optimizer = torch.optim.LBFGS([logs], max_iter=30, line_search_fn="strong_wolfe")

@@ -124,6 +124,7 @@ def test_without_a_measurement_the_input_is_held_and_its_prior_widens_the_state(
     assert_close(out.cov, 1 + 1 + 4 * (5 + 5))  # the first guess at the input, and one change of it
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize("name", ["UnknownInputKF", "UnknownInputEKF"])
 def test_inverses_are_credible_and_the_ipf_converges_to_them(name, feedthrough):
@@ -138,6 +139,7 @@ def test_inverses_are_credible_and_the_ipf_converges_to_them(name, feedthrough):
     assert rmse(many, out.mean[:4, :15]) < min(0.1, rmse(few, out.mean[:4, :15]) / 4)
 
 
+@pytest.mark.slow
 @BOTH
 def test_fm_with_input(feedthrough):
     system, plain = ti.systems.FMDemodulatorInput(feedthrough=feedthrough).double(), ti.systems.FMDemodulator().double()

@@ -7,6 +7,7 @@ from helpers import assert_close, assert_same, random_walk, seeded
 from torchinv.metrics import rmse
 
 
+@pytest.mark.slow
 def test_the_fourth_moment_of_the_error_falls_as_one_over_n_squared():
     system, counts = random_walk(), [25, 100, 400, 1600]
     data = ti.simulate(system, ti.KF(system), 1, 4, seed=0)

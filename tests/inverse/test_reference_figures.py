@@ -34,6 +34,7 @@ def assert_within_error(name, mean, truth, printed, reference_runs):
     assert min(bounds) - margin <= rmse <= max(bounds) + margin, name
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Redrew")
 @pytest.mark.parametrize("row", ROWS)
 @torch.no_grad()

@@ -37,6 +37,7 @@ def test_ienkf_over_assumed_beliefs_converges_and_the_thesis_form_does_not(linea
     assert_close(printed.std.square().sum(-1).mean().sqrt(), 1.70, atol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("assumed", [ti.PF, ti.EnKF])
 def test_assuming_a_large_sampling_filter_is_like_assuming_the_kf(linear, assumed):
     system, data, exact = linear

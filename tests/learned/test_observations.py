@@ -27,6 +27,7 @@ def make(observation, actions):
     return ti.DifferentiableInversePF(1, actions, memory_dim=4, particles=2, observation=observation).double()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cls", [GaussianObservation, FlowObservation])
 @torch.no_grad()
 def test_densities_integrate_to_one_and_to_their_marginals(cls):
@@ -66,6 +67,7 @@ def test_xhat_only_hides_the_context_and_the_latent_coordinates(cls):
         assert [bool(seen[0][:, 1:].any()), bool(seen[1].any())] == [not xhat_only] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("images", [False, True])
 def test_a_score_learns_from_labels_what_the_action_shows(images):
     """x says nothing about xhat, so only the observation model can bring the error below 1."""

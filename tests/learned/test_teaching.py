@@ -24,6 +24,7 @@ def make(data, **options):
     return ti.DifferentiableInversePF(1, 1, memory_dim=8, **options).double().fit_scaling(data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cls", [GaussianProposal, JointProposal, FlowProposal])
 def test_parts_trained_on_their_own_make_the_inverse_kalman_filter(cls, system, data):
     options = {"proposal": partial(cls, width=16, guided=True), "measurement_dim": int(cls is JointProposal)}

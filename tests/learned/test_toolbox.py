@@ -68,6 +68,7 @@ def check_every_loss(inverse, proposal, observation, data):
         assert [key for key, g in zip(parameters, gradients, strict=True) if not 0 < g.norm() < torch.inf] == [], name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("observation", choices("observation"))
 @pytest.mark.parametrize("proposal", [*choices("proposal"), "flow+guided", "joint+guided"])
 def test_particle_filter(proposal, observation, data):

@@ -135,6 +135,7 @@ def test_the_actions_alone_reveal_the_sensor_noise(make):
     assert_close(fit(inverse, data.x, data.a, steps=16, lr=0.4)["sensor_noise"], 2.0, rtol=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make", [ti.InverseKF, lambda system: ti.InverseEnKF(system, ti.KF(system), 50)], ids=["ikf", "ienkf"]
 )

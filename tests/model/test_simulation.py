@@ -23,6 +23,7 @@ def test_xhat_is_the_attackers_estimate_and_noises_have_their_size():
     assert_close((data.a[..., 0] - data.xhat.sum(-1)).var(), 5.0, atol=0.2)
 
 
+@pytest.mark.slow
 def test_diverged_runs_are_redrawn_and_counted():
     system = ti.systems.VanDerPol()
     with pytest.warns(ti.DivergenceWarning, match=r"Redrew \d+ diverged runs"):

@@ -57,6 +57,7 @@ def test_degenerate_clouds(case):
     assert all(gradient.isfinite().all() for gradient in torch.autograd.grad(new.sum(), [positions, logits]))
 
 
+@pytest.mark.slow
 def test_the_mismatch_is_the_energy_distance(trained):
     positions, log_weights = trained.practice_clouds(1, 20)
     new, weights = resampled(trained, positions, log_weights).detach().flatten(), log_weights.exp().flatten()
@@ -65,6 +66,7 @@ def test_the_mismatch_is_the_energy_distance(trained):
 
 
 # On fewer particles than it practised with, the gain depends on the seed, and even on the processor's rounding.
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "practised"), [(20, 20), (100, 32)])
 def test_pretraining_beats_multinomial_resampling_on_two_modes(count, practised):
     positions = (torch.randn(50, count, 1) + 2 * torch.randn(50, count, 1).sign()).double()

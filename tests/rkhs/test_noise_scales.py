@@ -38,6 +38,7 @@ def assert_like_the_kf(means, data, ratio):
         assert rmse(mean, truth) < ratio * rmse(data.xhat[:, STEPS // 2 :], truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SYSTEMS)
 @pytest.mark.parametrize("make", [ti.RKHSEKF, ti.RKHSUKF, ti.RKHSEnKF])
 def test_with_f_known_any_guess_at_q_soon_gives_the_kf(make, name):

@@ -27,6 +27,7 @@ def beliefs_at(module, y, steps):
     return kept
 
 
+@pytest.mark.slow
 @FILTERS
 def test_with_h_known_it_learns_f_and_beats_a_random_walk(make):
     system = bouncing()
@@ -42,6 +43,7 @@ def test_with_h_known_it_learns_f_and_beats_a_random_walk(make):
     assert late < 0.9 * min(rmse(walk[:, -200:], data.x[:, -200:]) for walk in walks)
 
 
+@pytest.mark.slow
 @FILTERS
 def test_with_f_known_it_learns_h(make):
     def h(x):
@@ -56,6 +58,7 @@ def test_with_f_known_it_learns_h(make):
     assert models[2]["R"].mean() < 0.1
 
 
+@pytest.mark.slow
 @FILTERS
 @pytest.mark.parametrize("dictionary", [ti.ALD(), ti.SlidingWindow(20)], ids=["ALD", "window"])
 @torch.no_grad()
@@ -116,6 +119,7 @@ def test_ten_thousand_float32_steps_keep_the_beliefs_size_and_accuracy():
     assert rmse(module.model(late, GRID[:2].float(), ti.Step(1))["f"], bounce(GRID[:2]).float()) < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [ti.InverseRKHSEKF, ti.InverseRKHSUKF, ti.InverseRKHSEnKF])
 @torch.no_grad()
 def test_the_inverse_learns_an_attacker_from_x(make):

@@ -92,6 +92,7 @@ def test_heat_conduction():
     assert (h.tolist(), g.tolist()) == (list(range(10, 100, 10)), list(range(5, 100, 10)))
 
 
+@pytest.mark.slow
 def test_heat_figures_per_cell():
     """Against the independent NumPy transcription, whose figures come from six runs."""
     system = ti.systems.HeatConduction(source=0.0)

@@ -71,6 +71,7 @@ def test_a_known_model_is_fitted_without_labels(kind):
     assert "Learned sensor_noise" in repr(result)
 
 
+@pytest.mark.slow
 def test_python_and_the_command_give_the_same_weights_and_scores(data, tmp_path):
     write_runs(tmp_path / "runs.csv", data[:20])
     settings = "seed=3 pretrain.steps=2 data.batch_size=4 data.batches_per_epoch=2 trainer.max_epochs=2"
