@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from itertools import islice
 from typing import Any, NamedTuple, Protocol
 
@@ -15,7 +15,7 @@ from torchinv.core.errors import InputError, require_count
 from torchinv.core.estimate import Estimate
 from torchinv.core.precision import is_widened
 from torchinv.core.recomputation import recomputed
-from torchinv.core.step import Step
+from torchinv.core.step import Step, changed
 from torchinv.core.tensors import as_global, leaves, select, stream, tree_map
 from torchinv.core.unrolled import MAX_FACTOR_DIM, pinned
 
@@ -124,8 +124,9 @@ def compiled_advance(**settings: Any) -> Advance:
 
     def with_doubts(module: Stepper, belief: Any, row: Row, options: Options) -> tuple[Any, Fields, Tensor | None]:
         doubts: list[Tensor] = []
-        belief, fields = in_one_layout(module, belief, row._replace(at=replace(row.at, doubts=doubts)), options)
-        return belief, fields, torch.stack([doubt.any() for doubt in doubts]).any() if doubts else None
+        noting = Row(changed(row.at, doubts=doubts), row.observations, row.active)
+        belief, fields = in_one_layout(module, belief, noting, options)
+        return belief, fields, reduce(torch.logical_or, [doubt.any() for doubt in doubts]) if doubts else None
 
     if not settings.keys() & {"backend", "mode"}:
         # torch's own random kernels, so that a seed gives the draws that it gives without compiling.
@@ -136,14 +137,15 @@ def compiled_advance(**settings: Any) -> Advance:
     def advance(module: Stepper, belief: Any, row: Row, options: Options) -> tuple[Any, Fields]:
         # The first row differs from the later ones, and uncompiled code can say what is wrong with a model.
         if row.at.k > 1 and not is_widened(belief):
-            at = replace(row.at, k=DynamicInt(row.at.k), generator=None)
+            at = changed(row.at, k=DynamicInt(row.at.k), generator=None)
             source = stream(row.at.generator, row.observations[0].device)
-            state = source.get_state()
+            state = None if getattr(module, "_checks_own_cov", False) else source.get_state()  # Those draw nothing.
             with as_global(row.at.generator):  # A graph cannot take a generator.
-                stepped, fields, in_doubt = compiled(module, belief, row._replace(at=at), options)
+                stepped, fields, in_doubt = compiled(module, belief, Row(at, *row[1:]), options)
             if not in_doubt:
                 return stepped, fields
-            source.set_state(state)
+            if state is not None:
+                source.set_state(state)
         return in_one_layout(module, belief, row, options)
 
     return advance

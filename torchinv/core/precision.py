@@ -6,7 +6,6 @@ that can hold it. Its log-likelihood always keeps the filter's dtype, and so tel
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import reduce, wraps
 from typing import Any, TypeVar
 
@@ -19,7 +18,7 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.factor import Covariance, Factor, dense
 from torchinv.core.linalg import diagonal, is_definite
 from torchinv.core.shortcuts import is_shared, is_unwrapped, surely
-from torchinv.core.step import Step
+from torchinv.core.step import Step, changed
 
 StepMethod = TypeVar("StepMethod", bound=Callable[..., Any])
 
@@ -38,13 +37,17 @@ def guarded(step: StepMethod) -> StepMethod:
         *observations, at = arguments
         if at.doubts is not None:  # The caller will take its own step again, and this one with it.
             return step(self, belief, *arguments)
-        at, dtype = replace(at, doubts=[]), observations[0].dtype
+        dtype, as_factors = observations[0].dtype, True
+        if is_compiling():  # A graph cannot choose by the data: it is in float64, and on square roots if given them.
+            as_factors = _has_factor(belief)
+            if dtype == torch.float64 and not as_factors:
+                return step(self, belief, *arguments)
+        at = changed(at, doubts=[])
         if not is_compiling() and not is_widened(belief):
             result = step(self, belief, *observations, at)
             if all(surely(~doubt) for doubt in at.doubts):
                 return result
-        # A graph cannot choose by the data. It is always in float64, and on square roots if the belief came as such.
-        belief = widened(belief, as_factors=not is_compiling() or _has_factor(belief))
+        belief = widened(belief, as_factors)
         return _settled(step(self, belief, *(vector.double() for vector in observations), at), dtype)
 
     return guarded_step  # type: ignore[return-value]

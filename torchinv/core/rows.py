@@ -1,6 +1,5 @@
 """Converts and checks the data of one online step, by the rules that `sequences` has for whole sequences."""
 
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -12,7 +11,7 @@ from torchinv.core.complex import to_real
 from torchinv.core.errors import InputError
 from torchinv.core.sequences import FINITE, NOT_INFINITE, NOT_NEGATIVE, refuse
 from torchinv.core.shortcuts import surely, surely_finite
-from torchinv.core.step import Step
+from torchinv.core.step import Step, changed
 
 
 def as_row(name: str, value: Numbers, dim: int, like: Tensor, may_be_missing: bool = False) -> Tensor:
@@ -48,7 +47,7 @@ def checked_step(at: Step, batch: torch.Size, input_dim: int, like: Tensor) -> S
         if not is_compiling():
             refuse("dt", changes["dt"] < 0, NOT_NEGATIVE)
         changes["still"] = changes["dt"] == 0
-    return replace(at, **changes, checked=True)
+    return changed(at, **changes, checked=True)
 
 
 def _require_per_run(name: str, shape: torch.Size, batch: torch.Size) -> None:

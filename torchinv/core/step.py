@@ -1,6 +1,7 @@
 """The context of one time step."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from torch import Generator, Tensor
 
@@ -30,3 +31,8 @@ class Step:
     checked: bool = field(default=False, kw_only=True, repr=False)  # this step and its data are converted and valid
     still: Tensor | None = field(default=None, kw_only=True, repr=False)  # where dt is zero; None if nowhere
     doubts: list[Tensor] | None = field(default=None, kw_only=True, repr=False)  # reasons to take the step again
+
+
+def changed(at: Step, **changes: Any) -> Step:
+    """`dataclasses.replace`, with far less for a compiled step to check on each call."""
+    return type(at)(**(vars(at) | changes))

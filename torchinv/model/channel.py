@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,7 +17,7 @@ from torchinv.core.module import Module
 from torchinv.core.point_rules import point_out_wrapping
 from torchinv.core.precision import is_coarse
 from torchinv.core.space import Space
-from torchinv.core.step import Step
+from torchinv.core.step import Step, changed
 from torchinv.core.tensors import pad_dims, per_sample
 from torchinv.core.transforms import Affine, FirstOrder, Function, SecondOrder, Transform
 from torchinv.model import probing
@@ -225,8 +224,7 @@ class Channel(Module):
             k, t = k - 1, None if t is None else t - dt
             if at.still is not None and not self.is_continuous:  # The result is dropped, but must be finite.
                 dt = torch.where(at.still, self.dt, dt)
-        fields: dict[str, Any] = vars(at) | {"k": k, "dt": dt, "t": t}
-        return type(at)(**fields)
+        return changed(at, k=k, dt=dt, t=t)
 
     def _evaluate(self, x: Tensor, at: Step) -> Tensor:
         try:
