@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor, nn
 
 import torchinv as ti
-from benchmarks.measuring import Job, Result, difference, race
+from benchmarks.measuring import Job, Result, difference, race, rewind
 
 RUNS, PARTICLES, STEPS, EPSILON = 32, 100, 50, 0.5
 TRUE_MATRIX, START = [[0.8, 0.2], [-0.2, 0.8]], [[0.5, 0.1], [0.0, 0.6]]
@@ -24,7 +24,7 @@ def _training_step(means: Job, matrix: Tensor, data: ti.Trajectories) -> Job:
     """Every filter starts from one seed, and so draws the same noise."""
 
     def job() -> tuple[Tensor, Tensor]:
-        torch.manual_seed(0)
+        rewind()
         mean = means()
         return mean.detach(), torch.autograd.grad((mean - data.x).square().mean(), matrix)[0]
 

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 
 import torchinv as ti
-from benchmarks.measuring import Result, compile_seconds, difference, race
+from benchmarks.measuring import Result, compile_seconds, difference, race, rewind
 
 Array = NDArray[Any]
 Draw = Callable[[tuple[int, ...]], Array]
@@ -78,11 +78,6 @@ def _filterpy_loop(y: Array) -> Array:
     return np.array([list(map(filterpy_tracker(), run)) for run in y])
 
 
-def _rewind() -> None:
-    torch.manual_seed(0)
-    torch.rand(1)  # A filter would move a freshly seeded generator to another stream.
-
-
 def _inverse(repeats: int, dtype: torch.dtype, limit: float) -> Result:
     system = ti.systems.VanDerPol().to(dtype)
     data = ti.simulate(system, ti.EKF(system), RUNS, STEPS, seed=0)
@@ -99,12 +94,12 @@ def _inverse(repeats: int, dtype: torch.dtype, limit: float) -> Result:
     }
     compiling = {"torchinv": compile_seconds(jobs["torchinv, compiled"])}
 
-    _rewind()
+    rewind()
     draws = (lambda shape, draw=draw: draw(shape, dtype=dtype).numpy() for draw in (torch.randn, torch.rand))
     reference = numpy_filter(x, a, *draws)
     differences = difference("FilterPy's EKF", _filterpy_loop(y), xhat, min(limit, 1e-5))
     for name in ("torchinv", "torchinv, compiled"):
-        _rewind()
+        rewind()
         differences |= difference(f"{name}, on NumPy's draws", jobs[name](), reference, limit)
     units = dict.fromkeys(jobs, RUNS * PARTICLES * STEPS) | {"FilterPy, the EKF alone": RUNS * STEPS}
     return Result(f"I-PF in {x.dtype}", "particle-step", race(jobs, repeats, units), differences, compiling)

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 Job = Callable[[], Any]
 TIME_UNITS = [(1.0, "s"), (1e-3, "ms"), (1e-6, "µs"), (1e-9, "ns")]
@@ -104,3 +105,9 @@ def race(jobs: Mapping[str, Job], repeats: int, units: float | Mapping[str, floa
         work = units[name] if isinstance(units, Mapping) else units
         timings[name] = Timing.of([times[name] / work for times in rounds], memory[name])
     return timings
+
+
+def rewind() -> None:
+    """Put torch's global generator in a fixed state, so that two contenders get the same draws."""
+    torch.manual_seed(0)
+    torch.rand(1)  # A filter would move a freshly seeded generator to another stream.
