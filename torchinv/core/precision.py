@@ -42,10 +42,11 @@ def guarded(step: StepMethod) -> StepMethod:
             as_factors = _has_factor(belief)
             if dtype == torch.float64 and not as_factors:
                 return step(self, belief, *arguments)
-        at = changed(at, doubts=[])
+        doubts: list[Tensor] = []
+        at = changed(at, doubts=doubts)
         if not is_compiling() and not is_widened(belief):
             result = step(self, belief, *observations, at)
-            if all(surely(~doubt) for doubt in at.doubts):
+            if all(surely(~doubt) for doubt in doubts):
                 return result
         belief = widened(belief, as_factors)
         return _settled(step(self, belief, *(vector.double() for vector in observations), at), dtype)
