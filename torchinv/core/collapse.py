@@ -4,7 +4,6 @@ The signs are read once, after a call on whole sequences. They catch the usual f
 """
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -15,7 +14,7 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.linalg import diagonal
 from torchinv.core.particles import Particles
 from torchinv.core.sequences import Timeline
-from torchinv.core.step import Step
+from torchinv.core.step import Step, of_runs
 from torchinv.core.tensors import take, tree_map
 
 # Sampling adds a share s of the variance to the squared error, and takes as much from the claim, in each of its
@@ -138,9 +137,7 @@ def _is_starved(
 
 def _trial_step(timeline: Timeline, row: int, runs: Tensor) -> Step:
     """With a generator of its own, so that the check leaves the caller's draws alone."""
-    at = timeline.step(row, Generator(runs.device))
-    per_run: dict[str, Any] = {name: value[runs] for name, value in vars(at).items() if isinstance(value, Tensor)}
-    return replace(at, **per_run)
+    return of_runs(timeline.step(row, Generator(runs.device)), runs)
 
 
 def _copies(belief: Particles) -> Particles:

@@ -1,15 +1,12 @@
 """Runs a filter over sequences that are too long to hold at once."""
 
-from dataclasses import replace
-from typing import Any
-
 from torch import Generator, Tensor
 
 from torchinv.core.driver import Options
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import AbstractForwardFilter, Belief, Filter, InverseFilter
 from torchinv.core.outlook import starting
-from torchinv.core.step import Step
+from torchinv.core.step import Step, of_runs
 from torchinv.core.tensors import tree_map
 
 
@@ -45,5 +42,4 @@ class Piecewise:
     def keep(self, runs: Tensor) -> None:
         """Go on with only these runs."""
         self.belief = tree_map(lambda tensor: tensor[runs], self.belief)
-        per_run: dict[str, Any] = {name: v[runs] for name, v in vars(self.last).items() if isinstance(v, Tensor)}
-        self.last = replace(self.last, **per_run)
+        self.last = of_runs(self.last, runs)

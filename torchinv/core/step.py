@@ -36,3 +36,8 @@ class Step:
 def changed(at: Step, **changes: Any) -> Step:
     """`dataclasses.replace`, with far less for a compiled step to check on each call."""
     return type(at)(**(vars(at) | changes))
+
+
+def of_runs(at: Step, runs: Tensor) -> Step:
+    """The step of only these runs."""
+    return changed(at, **{name: value[runs] for name, value in vars(at).items() if isinstance(value, Tensor)})

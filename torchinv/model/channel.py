@@ -81,13 +81,11 @@ class Channel(Module):
 
     @property
     def uses_input(self) -> bool:
-        equations = [module for module in self.modules() if isinstance(module, Equation)]
-        return any(name in ("u", "last_u") for equation in equations for name in equation.wanted)
+        return self._asks_for("u", "last_u")
 
     @property
     def follows_dt(self) -> bool:
-        equations = [module for module in self.modules() if isinstance(module, Equation)]
-        return self.is_continuous or any("dt" in equation.wanted for equation in equations)
+        return self.is_continuous or self._asks_for("dt")
 
     @property
     def is_plain(self) -> bool:
@@ -196,6 +194,10 @@ class Channel(Module):
         """Refuse a function whose Jacobian autodiff gets wrong at the probe states x."""
         if not isinstance(self.function, Matrix):
             probing.require_true_slopes(self.function.name, user, lambda x: self._differentiated(x, at), x)
+
+    def _asks_for(self, *names: str) -> bool:
+        equations = [module for module in self.modules() if isinstance(module, Equation)]
+        return any(name in equation.wanted for equation in equations for name in names)
 
     def _differentiated(self, x: Tensor, at: Step) -> Tensor:
         return self.expected(x, at)

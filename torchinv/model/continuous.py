@@ -76,13 +76,13 @@ class ContinuousChannel(Channel):
     def sample(self, x: Tensor, at: Step, actual: bool = False) -> Tensor:
         noise = self._drawn_from(actual)
         for step, when in self._substeps(x, at):
-            root = pad_dims(step, x.ndim).sqrt()
             if self.substeps >= FEW_SUBSTEPS:
                 # Half of the noise on each side of the flow makes the moments right to second order.
                 scale = pad_dims(step / 2, x.ndim).sqrt()
                 x = self._flow(x + scale * noise.sample(x, when(0.0)), step, when) + scale * noise.sample(x, when(1.0))
                 continue
             # Over one substep, that would overstate a position's variance by half. Simpson's shares are exact for it.
+            root = pad_dims(step, x.ndim).sqrt()
             x = x + root / 6**0.5 * noise.sample(x, when(0.0))
             for start, share in ((0.0, 4 / 6), (0.5, 1 / 6)):
                 x = self._flow(x, step / 2, partial(_within_half, when, start))
@@ -188,7 +188,8 @@ def _spread(slope: Tensor, cov: Covariance, noise_cov: Tensor) -> Covariance:
 
 def _without_negative_part(noise_cov: Tensor) -> Tensor:
     """Runge-Kutta's stages and its truncation can leave the noise a little indefinite, which no square root can be."""
-    if surely(is_definite(noise_cov, -1e-9)):
+    is_valid = is_definite(noise_cov, -1e-9)
+    if surely(is_valid):
         return noise_cov
     root = cholesky(noise_cov.flip(-2, -1)).flip(-2, -1)  # from the last component, where noise usually enters
-    return torch.where(is_definite(noise_cov, -1e-9)[..., None, None], noise_cov, matmul(root, root.mT))
+    return torch.where(is_valid[..., None, None], noise_cov, matmul(root, root.mT))

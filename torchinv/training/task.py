@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 from torch.utils.data import default_collate
 
+from torchinv.core.entry import without_autocast
 from torchinv.core.errors import DivergenceError, InputError, require_count, require_fraction, require_positive
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import Filter, InverseFilter
@@ -126,12 +127,12 @@ class FilterTask(LightningModule):
         optimizer, schedule = scheduled_adamw(self, *rates, self.weight_decay, self.trainer.estimated_stepping_batches)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
+    @without_autocast
     def training_step(self, batch: Trajectories) -> Tensor:
-        with self._full_precision():
-            batch = self._posed(batch)
-            options: dict[str, Any] = {name: n for name in ("truncate", "recompute") if (n := getattr(self, name))}
-            estimate = run_filter(self.filter, batch, **options) if self.loss.needs_estimate else None
-            loss = self._logged_loss("train", estimate, batch, None)
+        batch = self._posed(batch)
+        options: dict[str, Any] = {name: n for name in ("truncate", "recompute") if (n := getattr(self, name))}
+        estimate = run_filter(self.filter, batch, **options) if self.loss.needs_estimate else None
+        loss = self._logged_loss("train", estimate, batch, None)
         if estimate is not None and estimate.ess is not None:
             self.log("train/ess", estimate.ess[batch.active].mean(), sync_dist=True)
         if not loss.requires_grad:
@@ -224,11 +225,12 @@ class FilterTask(LightningModule):
         self.scale.copy_(error_scale(runs, self.filter.space))
         self._is_prepared = True
 
+    @without_autocast
     def _score(self, stage: str, batch: Trajectories) -> Estimate | None:
         # The same random numbers each time, so that epochs differ only by their weights.
         seed, estimate = self._data.seed if self._data else 0, None
         # Filters differentiate their models, which inference mode forbids.
-        with torch.inference_mode(False), torch.no_grad(), self._full_precision():
+        with torch.inference_mode(False), torch.no_grad():
             if self.scores_validation or self.loss.needs_estimate:
                 # A plain DataLoader has already given each rank its own runs.
                 shared = self.trainer if self._data else None
@@ -256,10 +258,6 @@ class FilterTask(LightningModule):
             is_shown = (stage, name) == ("train", "loss")
             self.log(f"{stage}/{name}", value, batch_size=len(batch), prog_bar=is_shown, sync_dist=True)
         return losses["loss"]
-
-    def _full_precision(self) -> torch.autocast:
-        """Sixteen bits are too few for a covariance or a particle's weight."""
-        return torch.autocast(self.device.type, enabled=False)
 
     def _require_finite(self, name: str, value: Tensor) -> None:
         if not value.isfinite():
