@@ -128,7 +128,7 @@ class FilterTask(LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     @without_autocast
-    def training_step(self, batch: Trajectories) -> Tensor:
+    def training_step(self, batch: Trajectories, batch_idx: int = 0) -> Tensor:
         batch = self._posed(batch)
         options: dict[str, Any] = {name: n for name in ("truncate", "recompute") if (n := getattr(self, name))}
         estimate = run_filter(self.filter, batch, **options) if self.loss.needs_estimate else None
