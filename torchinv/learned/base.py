@@ -25,6 +25,7 @@ class LearnedFilter(InverseFilter):
     """
 
     stretch: Tensor  # multiplies the standard deviations that the filter reports in evaluation mode
+    knows_gaps: Tensor  # one if it was trained with missing observations
 
     def __init__(self, memory: Memory) -> None:
         space = memory.x.space
@@ -33,6 +34,7 @@ class LearnedFilter(InverseFilter):
         self.memory = memory
         self.offset = Standardiser("xhat", self.space)
         self.register_buffer("stretch", torch.ones(space.dim))
+        self.register_buffer("knows_gaps", torch.zeros(()))
 
     @torch.no_grad()
     def fit_scaling(self, data: Trajectories) -> Self:
@@ -76,4 +78,5 @@ class LearnedFilter(InverseFilter):
 
     def _load_from_state_dict(self, state_dict: dict[str, Tensor], prefix: str, *args: Any, **kwargs: Any) -> None:
         state_dict.setdefault(prefix + "stretch", torch.ones_like(self.stretch))  # format 1 has none
+        state_dict.setdefault(prefix + "knows_gaps", torch.zeros_like(self.knows_gaps))  # nor has format 2
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
