@@ -1,4 +1,4 @@
-"""What all learned inverse filters share: scaling, a memory, and calibration."""
+"""What all learned filters share, forward and inverse: scaling, a memory, and calibration."""
 
 from collections.abc import Sequence
 from statistics import NormalDist
@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import InverseFilter
+from torchinv.core.filter import Filter
 from torchinv.core.precision import is_coarse
+from torchinv.core.sequences import Timeline
 from torchinv.core.step import Step
 from torchinv.learned.memory import Memory
 from torchinv.learned.scaling import Standardiser
@@ -18,21 +19,24 @@ from torchinv.model.channel import follows_a_system
 from torchinv.model.trajectories import Trajectories
 
 
-class LearnedFilter(InverseFilter):
+class LearnedFilter(Filter):
     """Its networks work on the scaled offset xhat - x.
 
     A good attacker's offset is a small part of the state's range, and far easier to learn than xhat itself.
+    A forward filter is the same with x = 0, its measurement in the place of a, and its state in that of xhat.
+    A concrete class also derives from the base of its direction.
     """
 
     stretch: Tensor  # multiplies the standard deviations that the filter reports in evaluation mode
     knows_gaps: Tensor  # one if it was trained with missing observations
+    _label, _observed = "xhat", "action"  # what messages call the estimated and the observed
 
     def __init__(self, memory: Memory) -> None:
         space = memory.x.space
-        super().__init__(space.dim, memory.action.space.dim, memory.u.space.dim, angles=space.angles)
-        self.action_space = memory.action.space
+        Filter.__init__(self, space, memory.u.space.dim)  # The two directions' own constructors differ.
+        self.action_space, self.action_dim = memory.action.space, memory.action.space.dim
         self.memory = memory
-        self.offset = Standardiser("xhat", self.space)
+        self.offset = Standardiser(self._label, self.space)
         self.register_buffer("stretch", torch.ones(space.dim))
         self.register_buffer("knows_gaps", torch.zeros(()))
 
@@ -57,7 +61,7 @@ class LearnedFilter(InverseFilter):
         if not isinstance(level, float) or not 0 < level < 1:
             raise InputError(f"The level to calibrate at must lie between 0 and 1, got {level!r}.")
         if data.xhat is None:
-            raise InputError("Calibration needs runs with the labels xhat.")
+            raise InputError(f"Calibration needs runs with the labels {self._label}.")
         misses = (self.space.wrap(data.xhat - estimate.mean).abs() / estimate.std)[data.active]
         factor = misses.nanquantile(level, 0, interpolation="higher") / NormalDist().inv_cdf((1 + level) / 2)
         if wrong := (~(factor.isfinite() & (factor > 0))).nonzero().flatten().tolist():
@@ -65,9 +69,20 @@ class LearnedFilter(InverseFilter):
         self.stretch.mul_(factor)
         return self
 
+    def _as_pair(self, data: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """x and a, from the vectors that this filter's direction takes."""
+        *known, a = data
+        return known[0] if known else a.new_zeros(*a.shape[:-1], self.space.dim), a
+
+    def _checked_runs(self, data: Trajectories) -> tuple[Tensor, Tensor, Timeline]:
+        """x and a of runs, converted and checked as in a call."""
+        sequences, timeline = self._checked_data([data.x, data.a][-len(self._data_dims()) :], **data.context)
+        return *self._as_pair(sequences), timeline
+
     def _blurred(self, data: Sequence[Tensor], at: Step) -> str | None:
-        scales = {"x": self.offset.std, "a": self.memory.action.std}
-        return next((name for name, part in zip(scales, data, strict=True) if is_coarse(part, scales[name])), None)
+        scales = {"x": self.offset.std, "a": self.memory.action.std, "y": self.memory.action.std}
+        named = zip(self._data_dims(), data, strict=True)
+        return next((name for name, part in named if is_coarse(part, scales[name])), None)
 
     def _fixed_step(self) -> float | None:
         """One that trained on steps of one length knows no others."""

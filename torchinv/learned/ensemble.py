@@ -1,4 +1,4 @@
-"""The differentiable inverse ensemble Kalman filter (thesis section 7.3.2)."""
+"""The learned ensemble Kalman filter, and its inverse form (thesis section 7.3.2)."""
 
 from collections.abc import Iterable
 
@@ -7,7 +7,7 @@ from torch import Generator, Tensor
 from torchinv.core.ensemble import Ensemble, EnsembleUpdate, ensemble_estimate
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, require_batch
+from torchinv.core.filter import BatchShape, InverseFilter, require_batch
 from torchinv.core.limits import require_samples
 from torchinv.core.space import Space
 from torchinv.core.step import Step
@@ -16,12 +16,8 @@ from torchinv.learned.proposals import GaussianProposal
 from torchinv.learned.sampling import LearnedBelief, Part, SamplingFilter
 
 
-class DifferentiableInverseEnKF(SamplingFilter):
-    """An inverse ensemble Kalman filter with a neural transition and a neural observation model.
-
-    It shifts members instead of resampling them, so its gradients are exact. The arguments are those of
-    `DifferentiableInversePF`, with `members` for `particles`. `proposal` builds the transition.
-    """
+class LearnedEnsembleFilter(SamplingFilter):
+    """The ensemble loop and its settings, which `DifferentiableInverseEnKF` describes."""
 
     def __init__(
         self,
@@ -70,8 +66,8 @@ class DifferentiableInverseEnKF(SamplingFilter):
             )
         if not isinstance(self._observation, MomentObservation):
             raise InputError(
-                f"A Kalman gain needs the action's mean and noise, which {type(self.observation).__name__} lacks. "
-                "Use a Gaussian or a known observation model, or DifferentiableInversePF."
+                f"A Kalman gain needs the {self._observed}'s mean and noise, which {type(self.observation).__name__} "
+                "lacks. Use a Gaussian or a known observation model, or a particle filter."
             )
 
     @property
@@ -82,7 +78,7 @@ class DifferentiableInverseEnKF(SamplingFilter):
         samples, recalled = self._start(runs, generator)
         return LearnedBelief(Ensemble(samples, self.zeros(*samples.vectors.shape[:-2])), recalled)
 
-    def step(self, belief: LearnedBelief, x: Tensor, a: Tensor, at: Step) -> LearnedBelief:
+    def _advance(self, belief: LearnedBelief, x: Tensor, a: Tensor, at: Step) -> LearnedBelief:
         require_batch(belief.cloud.log_likelihood, x, a)
         recalled, scene = self._scene(belief.recalled, x, a, at)
         samples, observation = self._propose(belief.cloud.members, scene)[0], self._observation
@@ -95,3 +91,14 @@ class DifferentiableInverseEnKF(SamplingFilter):
         samples, log_likelihood, _ = belief.cloud
         xhat = self.scales.xhat(samples.vectors, belief.recalled.origin)
         return self._finished(ensemble_estimate(xhat, self.space, log_likelihood, keep_cov), samples)
+
+
+class DifferentiableInverseEnKF(LearnedEnsembleFilter, InverseFilter):
+    """An inverse ensemble Kalman filter with a neural transition and a neural observation model.
+
+    It shifts members instead of resampling them, so its gradients are exact. The arguments are those of
+    `DifferentiableInversePF`, with `members` for `particles`. `proposal` builds the transition.
+    """
+
+    def step(self, belief: LearnedBelief, x: Tensor, a: Tensor, at: Step) -> LearnedBelief:
+        return self._advance(belief, x, a, at)

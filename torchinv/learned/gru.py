@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 
 from torchinv.core.driver import Options, kept
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, batch_axes, require_batch
+from torchinv.core.filter import BatchShape, InverseFilter, batch_axes, require_batch
 from torchinv.core.linalg import symmetrise
 from torchinv.core.sequences import Timeline
 from torchinv.core.step import Step
@@ -24,7 +24,7 @@ class GRUBelief(NamedTuple):
     log_likelihood: Tensor  # (*batch), of all actions so far
 
 
-class InverseGRU(LearnedFilter):
+class InverseGRU(LearnedFilter, InverseFilter):
     """A GRU over x, u and a, with a Gaussian head for xhat: the baseline, with no model of the attacker.
 
     It has the scaling and the inputs of the learned filters. A second head forecasts each action, which gives it a

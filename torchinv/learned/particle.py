@@ -1,4 +1,4 @@
-"""The differentiable inverse particle filter (thesis section 7.3.1)."""
+"""The learned particle filter, and its inverse form (thesis section 7.3.1)."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -7,7 +7,7 @@ from torch import Generator, Tensor
 
 from torchinv.core.errors import InputError, require_positive
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, require_batch
+from torchinv.core.filter import BatchShape, InverseFilter, require_batch
 from torchinv.core.limits import require_samples
 from torchinv.core.particles import Particles
 from torchinv.core.space import Space
@@ -24,28 +24,8 @@ from torchinv.resampling.transformer import Transformer
 PRACTICE_CLOUDS = 16
 
 
-class DifferentiableInversePF(SamplingFilter):
-    """An inverse particle filter with networks in place of the system and of the attacker's filter.
-
-    Call `fit_scaling(data)` once, then train it like any module.
-
-    Args:
-        state_dim, action_dim, input_dim: Sizes of x, a and u.
-        particles: Particle count.
-        training_particles: The count in training mode, where fewer are faster. By default `particles`.
-        latent_dim: Coordinates that each particle carries beside xhat.
-        memory_dim: Size of the recurrent memory that the particles of a run share.
-        remember_actions: Whether the memory sees past actions. Turn it off for large ones, such as images.
-        remember_changes: Whether it also sees the changes of u and of the action, which helps at high sampling rates.
-        readout: Let the memory guess xhat itself, and the particles model only the error of that guess.
-        measurement_dim: Components of the attacker's measurement y that each particle carries, and estimates.
-        proposal, observation: Build the two networks from a `learned.Sizes`.
-        resampler: By default `Soft()`.
-        ess_threshold: A run resamples when its effective sample size falls below this share of the particles.
-        pseudo_particles: Imaginary particles, as far out as xhat typically is from x, that count in the covariance.
-            With 1, a cloud whose weight has collapsed reports that distance, and not that it is certain.
-        angles, action_angles, measurement_angles: The components of x, a and y that are angles in radians.
-    """
+class LearnedParticleFilter(SamplingFilter):
+    """The particle loop and its settings, which `DifferentiableInversePF` describes."""
 
     def __init__(
         self,
@@ -106,7 +86,7 @@ class DifferentiableInversePF(SamplingFilter):
         samples, recalled = self._start(runs, generator)
         return LearnedBelief(Particles.equally_weighted(samples, samples.vectors), recalled)
 
-    def step(self, belief: LearnedBelief, x: Tensor, a: Tensor, at: Step) -> LearnedBelief:
+    def _advance(self, belief: LearnedBelief, x: Tensor, a: Tensor, at: Step) -> LearnedBelief:
         require_batch(belief.cloud.log_likelihood, x, a)
         recalled, scene = self._scene(belief.recalled, x, a, at)
         cloud, space = belief.cloud, Space(self.sizes.particle)
@@ -133,6 +113,33 @@ class DifferentiableInversePF(SamplingFilter):
             clouds = self.resampler.practice_clouds(PRACTICE_CLOUDS, self.samples, generator)
             losses["components"] = losses["components"] + self.resampler.mismatch(*clouds)
         return losses
+
+
+class DifferentiableInversePF(LearnedParticleFilter, InverseFilter):
+    """An inverse particle filter with networks in place of the system and of the attacker's filter.
+
+    Call `fit_scaling(data)` once, then train it like any module.
+
+    Args:
+        state_dim, action_dim, input_dim: Sizes of x, a and u.
+        particles: Particle count.
+        training_particles: The count in training mode, where fewer are faster. By default `particles`.
+        latent_dim: Coordinates that each particle carries beside xhat.
+        memory_dim: Size of the recurrent memory that the particles of a run share.
+        remember_actions: Whether the memory sees past actions. Turn it off for large ones, such as images.
+        remember_changes: Whether it also sees the changes of u and of the action, which helps at high sampling rates.
+        readout: Let the memory guess xhat itself, and the particles model only the error of that guess.
+        measurement_dim: Components of the attacker's measurement y that each particle carries, and estimates.
+        proposal, observation: Build the two networks from a `learned.Sizes`.
+        resampler: By default `Soft()`.
+        ess_threshold: A run resamples when its effective sample size falls below this share of the particles.
+        pseudo_particles: Imaginary particles, as far out as xhat typically is from x, that count in the covariance.
+            With 1, a cloud whose weight has collapsed reports that distance, and not that it is certain.
+        angles, action_angles, measurement_angles: The components of x, a and y that are angles in radians.
+    """
+
+    def step(self, belief: LearnedBelief, x: Tensor, a: Tensor, at: Step) -> LearnedBelief:
+        return self._advance(belief, x, a, at)
 
 
 def _shift(samples: Samples, offsets: Tensor) -> Samples:

@@ -1,4 +1,4 @@
-"""What the differentiable inverse particle and ensemble filters share."""
+"""What the differentiable particle and ensemble filters share, forward and inverse."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Generator, Tensor, nn
+from torch.nn.functional import pad
 
 from torchinv.core.driver import Options, Sampled
 from torchinv.core.errors import InputError
@@ -88,6 +89,10 @@ class SamplingFilter(Sampled, LearnedFilter):
     def samples(self) -> int:
         """The number of particles or members in the present mode."""
 
+    @abstractmethod
+    def _advance(self, belief: LearnedBelief, x: Tensor, a: Tensor, at: Step) -> LearnedBelief:
+        """The step of both directions."""
+
     @torch.no_grad()
     def fit_scaling(self, data: Trajectories) -> Self:
         if self.measurement is not None and data.y is not None and not data.y[data.active].isnan().all():
@@ -105,7 +110,7 @@ class SamplingFilter(Sampled, LearnedFilter):
         """
         if data.xhat is not None and (wanted := (data.active & ~data.xhat.isnan().all(-1)).any(1)).any():
             data = data[wanted]
-        (x, a), timeline = self._checked_data([data.x, data.a], **data.context)
+        x, a, timeline = self._checked_runs(data)
         _, context, origin = self._recalled(*self.memory.sweep(self.memory.init((len(x),)), x, a, timeline, truncate))
         labels, losses = self._labels(data, origin), {}
         if self.readout is not None:
@@ -114,7 +119,7 @@ class SamplingFilter(Sampled, LearnedFilter):
         if isinstance(self.proposal, DensityProposal):
             labels, origin, parts = labels.detach(), origin.detach(), (self.proposal, self._observation)
             rows = Scene(x, a, context, origin, origin, Step(0, generator=generator), self.scales)
-            start = normal_like(self.zeros(len(x), 1, self.sizes.particle), generator)
+            start = self._first_vectors((len(x), 1), generator)
             complete = self.sizes.labelled == self.sizes.particle and not labels[data.active].isnan().any()
             if complete and not follows_a_system(self):
                 log_density = teaching.all_at_once(*parts, start, rows, labels)
@@ -142,7 +147,7 @@ class SamplingFilter(Sampled, LearnedFilter):
     def _labels(self, data: Trajectories, origin: Tensor) -> Tensor:
         """The labelled coordinates of each row's particle, with NaN for what is not known."""
         if data.xhat is None:
-            raise InputError("Training a part on its own needs the labels xhat.")
+            raise InputError(f"Training a part on its own needs the labels {self._label}.")
         offsets, known = self.offset.space.residual(data.xhat.to(origin), origin + self.offset.mean)
         labels = [torch.where(known, offsets / self.offset.std, torch.nan)]
         if self.measurement is not None:
@@ -160,14 +165,18 @@ class SamplingFilter(Sampled, LearnedFilter):
         if options.recompute:  # each stretch would go back through the memory of the whole run
             yield from timeline.steps(options.generator)
             return
-        x, a = sequences
+        x, a = self._as_pair(sequences)
         rows = unbind(self._recalled(*self.memory.sweep(belief.recalled.memory, x, a, timeline, options.truncate)), 1)
         for at, recalled in zip(timeline.steps(options.generator), rows, strict=True):
             yield RecalledStep(**vars(at), recalled=recalled)
 
+    def _first_vectors(self, shape: tuple[int, ...], generator: Generator | None) -> Tensor:
+        """Draws (*shape, particle) for step 0."""
+        return normal_like(self.zeros(*shape, self.sizes.particle), generator)
+
     def _start(self, runs: BatchShape, generator: Generator | None) -> tuple[Samples, Recalled]:
         batch = batch_axes(runs)
-        samples = Samples(normal_like(self.zeros(*batch, self.samples, self.sizes.particle), generator))
+        samples = Samples(self._first_vectors((*batch, self.samples), generator))
         memory = self.memory.init(batch)
         recalled = Recalled(memory, self.zeros(*batch, self.sizes.context), memory.row.x)
         return self.proposal.start(samples, generator) if isinstance(self.proposal, Proposal) else samples, recalled
@@ -182,6 +191,13 @@ class SamplingFilter(Sampled, LearnedFilter):
         if isinstance(self.proposal, Proposal):
             return self.proposal.propose(samples, scene)
         return Samples(self.proposal(samples.vectors, scene.context, scene.at.generator)), 0.0
+
+    def _shifted(self, belief: LearnedBelief, offset: Tensor) -> LearnedBelief:
+        """The same belief with the mean of its estimate moved by `offset` (*batch, n), as an attacker's must allow."""
+        samples, *rest = belief.cloud
+        scaled = pad(offset / self.offset.std, (0, self.sizes.particle - self.sizes.state))
+        samples = samples._replace(vectors=samples.vectors + scaled.unsqueeze(-2))
+        return belief._replace(cloud=type(belief.cloud)(samples, *rest))
 
     def _finished(self, estimate: Estimate, samples: Samples) -> Estimate:
         """`estimate` of xhat with its calibration, and with that of the measurement."""

@@ -16,7 +16,7 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.filter import Filter
 from torchinv.core.space import Space
 from torchinv.core.tensors import leaves
-from torchinv.learned.particle import DifferentiableInversePF
+from torchinv.learned.particle import LearnedParticleFilter
 from torchinv.learned.sampling import SamplingFilter
 from torchinv.metrics.credibility import credibility
 from torchinv.metrics.density import kernel_log_density
@@ -114,7 +114,7 @@ class Scorer:
     @torch.no_grad()
     def run(self, module: Filter, data: Trajectories, seed: int) -> Scorecard:
         data = posed(module, data)
-        entries = data.x.numel() * module.particles if isinstance(module, DifferentiableInversePF) else math.inf
+        entries = data.x.numel() * module.particles if isinstance(module, LearnedParticleFilter) else math.inf
         options = {"keep_particles": True} if entries <= MAX_KEPT_ENTRIES else {}
         start = time.perf_counter()
         generator = (ReservedStream if self.simulated else Generator)(data.x.device).manual_seed(seed)
