@@ -13,7 +13,7 @@ from torchinv.core.module import Module, as_tensor
 from torchinv.core.sequences import Timeline
 from torchinv.core.space import Space
 from torchinv.core.step import Step
-from torchinv.core.tensors import tree_map
+from torchinv.core.tensors import pad_dims, repeat_for, tree_map
 from torchinv.learned.scaling import Decorrelator, Standardiser
 from torchinv.model.trajectories import Trajectories
 
@@ -105,7 +105,7 @@ class Memory(Module):
 
     def forward(self, past: Recollection, x: Tensor, a: Tensor, at: Step) -> tuple[Recollection, Tensor]:
         """The memory after this step, and the context (*batch, context_dim) for this step's networks."""
-        u = x[..., :0] if at.u is None else at.u.to(x).expand(*x.shape[:-1], -1)
+        u = x[..., :0] if at.u is None else repeat_for(at.u.to(x), x)
         if u.shape[-1] != self.u.space.dim:
             raise InputError(f"The filter expects u with {self.u.space.dim} components, got {u.shape[-1]}.")
         scaled, observed = self.action.skipping_nan(a)
@@ -146,7 +146,7 @@ class Memory(Module):
         pace = torch.zeros_like(now.started)
         if dt is not None and self.uneven:
             ratio = as_tensor("dt", dt).to(pace) / self.dt
-            pace = pace + torch.where(ratio > 0, ratio, ZERO_GAP).log().unsqueeze(-1)
+            pace = pace + pad_dims(torch.where(ratio > 0, ratio, ZERO_GAP).log(), pace.ndim)
         # asinh is linear near zero, and tames the jumps that real logs have.
         features = [self.decorrelate(self._signals(before, now)).asinh(), pace, 1 - before.started]
         return torch.cat([*features, 1 - now.observed] if self.actions == "current" else features, -1)

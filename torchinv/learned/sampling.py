@@ -117,16 +117,23 @@ class SamplingFilter(Sampled, LearnedFilter):
             offsets = labels[..., : self.space.dim]
             losses["readout"] = offsets.nan_to_num().square().sum() / (~offsets.isnan()).sum().clamp_min(1)
         if isinstance(self.proposal, DensityProposal):
-            labels, origin, parts = labels.detach(), origin.detach(), (self.proposal, self._observation)
+            labels, origin = labels.detach(), origin.detach()
             rows = Scene(x, a, context, origin, origin, Step(0, generator=generator), self.scales)
             start = self._first_vectors((len(x), 1), generator)
             complete = self.sizes.labelled == self.sizes.particle and not labels[data.active].isnan().any()
-            if complete and not follows_a_system(self):
-                log_density = teaching.all_at_once(*parts, start, rows, labels)
-            else:
-                log_density = teaching.row_by_row(*parts, start, rows, labels, timeline.steps(generator), truncate)
+            log_density = self._taught(start, rows, labels, complete, timeline, truncate)
             losses["components"] = -log_density.sum() / (~labels.isnan()).any(-1).sum().clamp_min(1)
         return losses
+
+    def _taught(
+        self, start: Tensor, rows: Scene, labels: Tensor, complete: bool, timeline: Timeline, truncate: int | None
+    ) -> Tensor:
+        """The log-density (runs, steps) of each row under the parts. `complete` labels fix every coordinate."""
+        assert isinstance(self.proposal, DensityProposal)
+        parts = self.proposal, self._observation
+        if complete and not follows_a_system(self):
+            return teaching.all_at_once(*parts, start, rows, labels)
+        return teaching.row_by_row(*parts, start, rows, labels, timeline.steps(rows.at.generator), truncate)
 
     @property
     def _observation(self) -> Observation:
