@@ -3,20 +3,15 @@
 
 import argparse
 import json
-import os
 import statistics
-import subprocess
-import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from benchmarks import trainings
+
 # Not 0, whose test runs give the manual's other figures, and so must not choose the defaults.
 SEEDS = (1, 2, 3)
-SHARED = (
-    "system=growth forward=enkf data.window=25 trainer.max_epochs=3 data.val_runs=100 data.test_runs=500 "
-    "baselines=[] trainer.enable_progress_bar=false overwrite=true"
-)
+SHARED = "system=growth forward=enkf data.window=25 trainer.max_epochs=3 data.val_runs=100 data.test_runs=500"
 BASE = "inverse=dpf resampler=soft proposal=gaussian loss=mixed pretrain.steps=0"
 PARTS_FIRST = "pretrain.steps=1500 inverse.latent_dim=0 optimizer.lr=1e-3 trainer.max_epochs=1"
 WHOLE_RUNS = "data.window=null data.batch_size=24"  # a known model needs them; the rows per batch stay the same
@@ -43,16 +38,9 @@ COLUMNS = {"rmse": "RMSE", "particle_log_likelihood": "Log-likelihood", "coverag
 
 
 def train(folder: Path, overrides: str, seed: int) -> dict[str, float]:
-    """The test scores. A finished training in `folder` with the same settings is not repeated."""
-    settings = dict(item.split("=") for item in f"{SHARED} {BASE} {overrides} seed={seed}".split())
-    record = folder / "comparison.json"
-    if not record.exists() or json.loads(record.read_text())["settings"] != settings:
-        arguments = [f"{key}={value}" for key, value in (settings | {"output_dir": str(folder)}).items()]
-        start = time.perf_counter()
-        command = [sys.executable, "-m", "torchinv", "train", *arguments]
-        subprocess.run(command, check=True, stdout=subprocess.DEVNULL, env=os.environ | {"OMP_NUM_THREADS": "1"})
-        record.write_text(json.dumps({"settings": settings, "seconds": time.perf_counter() - start}))
-    return {**json.loads((folder / "metrics.json").read_text()), "seconds": json.loads(record.read_text())["seconds"]}
+    """The test scores, and the seconds that the command took."""
+    record = trainings.train(folder, trainings.merged(*f"{SHARED} {BASE} {overrides} seed={seed}".split()))
+    return {**json.loads((folder / "metrics.json").read_text()), "seconds": record["seconds"]}
 
 
 def cell(name: str, results: list[dict[str, float]]) -> str:
