@@ -50,7 +50,8 @@ def compare(settings: Settings) -> tuple[Result, Settings]:
         raise InputError(f"{min(given)} is for simulated runs, and cannot be combined with logs.")
     if isinstance(first, InverseFilter) and (given := {"attackers", "forward"}.intersection(settings.typed)):
         raise InputError(f"{min(given)} cannot be combined with logs. To score a forward filter, add inverse=none.")
-    return evaluate(filters, _logged(settings, first), **settings.scoring, seed=settings.seed), settings
+    log = _logged(settings, first)
+    return evaluate(filters, log, **settings.scoring, seed=settings.seed, columns=settings.columns), settings
 
 
 def _filters(settings: Settings) -> tuple[dict[str, Filter], Settings]:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from torchinv.core.errors import InputError
 from torchinv.core.filter import Filter, InverseFilter
+from torchinv.data.columns import Columns
 from torchinv.data.splits import Log
 from torchinv.forward.base import ForwardFilter
 from torchinv.model.simulation import simulate_attackers
@@ -16,6 +17,7 @@ from torchinv.training.comparison import contest, forward_bound, inverse_bound, 
 from torchinv.training.matching import posed_log, require_fit
 from torchinv.training.results import Result
 from torchinv.training.scoring import Scorer
+from torchinv.training.unfamiliar import point_out_unfamiliar
 
 
 def evaluate(
@@ -26,11 +28,13 @@ def evaluate(
     groups: Mapping[str, Sequence[int]] | None = None,
     chunk_runs: int | None = None,
     seed: int = 0,
+    columns: Columns | None = None,
 ) -> Result:
     """Score a filter, or several by name, on all of `data`, in evaluation mode.
 
     Inverse filters are scored against xhat, forward ones against x, and both by their likelihood. There is a warning
-    if a filter was trained on some of the runs. The options are those of `FilterTask`.
+    if a filter was trained on some of the runs, or if they lie far outside a learned filter's training data. That one
+    names the components as in `columns`, by default as the training did. The other options are those of `FilterTask`.
     """
     named = {label(filters): filters} if isinstance(filters, Filter) else filters
     first = _first(named)
@@ -38,7 +42,9 @@ def evaluate(
         message = "Some of these runs may have been trained on, which cannot be checked: the checkpoint has no split."
         warnings.warn(message, stacklevel=2)
     scorer = Scorer(first.space, components, groups, chunk_runs)
-    return Result(first, {"logged": contest(named, posed_log(first, data), scorer, seed)})
+    log = posed_log(first, data)
+    _point_out_unfamiliar(named, log, columns, "the log")
+    return Result(first, {"logged": contest(named, log, scorer, seed)})
 
 
 def evaluate_against(
@@ -60,12 +66,22 @@ def evaluate_against(
     for name, attacker in attackers.items():
         data, cov = tracks.pop(0)
         assert data.xhat is not None
-        contests[name] = contest(filters, posed_log(first, data), scorer, seed)
+        log = posed_log(first, data)
+        _point_out_unfamiliar(filters, log, Columns(), f"the simulation with {name}")
+        contests[name] = contest(filters, log, scorer, seed)
         if isinstance(first, InverseFilter):
             forward = scorer.against(data.xhat, cov, data.x, None)
             both = shared | (inverse_bound(attacker, data, scorer) if bounds else {})
             contests[name] = replace(contests[name], attacker=attacker, forward=forward, bounds=both)
     return Result(first, contests)
+
+
+def _point_out_unfamiliar(filters: Mapping[str, Filter], log: Log, columns: Columns | None, source: str) -> None:
+    for name, module in filters.items():
+        config = origin_of(module).config
+        names = columns or Columns(**(config["data"]["columns"] if config else {}))
+        owner = name if len(filters) > 1 else "the filter"
+        point_out_unfamiliar(module, log.data, log.run_ids, names, source, owner)
 
 
 def _first(filters: Mapping[str, Filter]) -> Filter:

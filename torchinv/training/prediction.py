@@ -22,6 +22,7 @@ from torchinv.learned.base import LearnedFilter
 from torchinv.training.matching import known_system, point_out_mismatches, posed, reader_for, sequences, usual_dt
 from torchinv.training.outputs import require_free_file
 from torchinv.training.scoring import evaluating, runs_per_chunk
+from torchinv.training.unfamiliar import point_out_unfamiliar
 
 # What the filter sees at once: this many runs, or more if they are short, and a piece of each.
 RUNS = 1024
@@ -53,6 +54,7 @@ def predict(
     """Write run, k, mean0.., std0.. for each row of the log at `path`, which need not fit in memory.
 
     An inverse filter reads x and a, and a forward filter y. Returns the numbers of rows and of runs.
+    There is a warning if the log lies far outside a learned filter's training data.
 
     Args:
         output: A CSV or TSV file.
@@ -69,6 +71,7 @@ def predict(
             module = _in_float64(module, log, problem, widen)
         estimates = DiskMatrix(results, 2 * module.space.dim, str(module.zeros().dtype).removeprefix("torch."))
         point_out_mismatches(module, reader.path, log.has_observations, log.gaps)
+        point_out_unfamiliar(module, log, reader.run_ids, reader.columns, str(reader.path))
         diverged, run_ids = _estimate(module, log, estimates, seed, chunk_runs), reader.run_ids
         write_table(output, _output_rows(log, estimates, list(map(as_plain_text, run_ids))))
     if diverged:
