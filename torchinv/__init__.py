@@ -38,6 +38,7 @@ from torchinv.inverse.particle import InverseGPF, InversePF
 from torchinv.inverse.sigma_point import InverseCKF, InverseCQKF, InverseQKF, InverseUKF
 from torchinv.inverse.unknown_input import InverseUnknownInputEKF, InverseUnknownInputKF
 from torchinv.learned.ensemble import DifferentiableInverseEnKF
+from torchinv.learned.forward import DifferentiableEnKF, DifferentiablePF
 from torchinv.learned.gru import InverseGRU
 from torchinv.learned.particle import DifferentiableInversePF
 from torchinv.model.complex import ComplexGaussian, ComplexSystem
@@ -84,8 +85,10 @@ __all__ = [
     "ComplexSystem",
     "ConvergenceWarning",
     "Correntropy",
+    "DifferentiableEnKF",
     "DifferentiableInverseEnKF",
     "DifferentiableInversePF",
+    "DifferentiablePF",
     "DivergenceError",
     "DivergenceWarning",
     "EnKF",

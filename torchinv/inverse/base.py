@@ -48,6 +48,7 @@ def replay(system: System, assumed: ForwardFilter, attackers: Belief, x: Tensor,
 
 def attackers_at(assumed: ForwardFilter, means: Tensor, generator: Generator | None) -> Belief:
     """Initial beliefs of `assumed`, with its own spread and the given `means`."""
-    assumed.system.point_out_distortion(assumed.prior)
+    if assumed.system is not None:  # A learned filter may have none.
+        assumed.system.point_out_distortion(assumed.prior)
     attackers = assumed.init(tuple(means.shape[:-1]), generator)
     return assumed.shift(attackers, means - assumed.mean(attackers))

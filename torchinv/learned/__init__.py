@@ -1,6 +1,7 @@
-"""The parts of the learned inverse filters, and the bases of your own."""
+"""The parts of the learned filters, and the bases of your own."""
 
 from torchinv.learned.assumed import AssumedProposal
+from torchinv.learned.corrected import CorrectedProposal, SensorObservation
 from torchinv.learned.networks import Sizes
 from torchinv.learned.observations import (
     FlowObservation,
@@ -15,6 +16,7 @@ from torchinv.learned.scene import Samples, Scene
 
 __all__ = [
     "AssumedProposal",
+    "CorrectedProposal",
     "FlowObservation",
     "FlowProposal",
     "GaussianObservation",
@@ -26,6 +28,7 @@ __all__ = [
     "Samples",
     "Scene",
     "ScoreObservation",
+    "SensorObservation",
     "SimilarityObservation",
     "Sizes",
 ]

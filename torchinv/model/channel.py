@@ -110,6 +110,11 @@ class Channel(Module):
         value = self._evaluate(x, seen)
         return self.space.wrap(self._unless_still(value + self._drawn_from(actual).sample(value, seen), x, at))
 
+    def noise_draw(self, x: Tensor, at: Step) -> Tensor:
+        """What a plain channel's `sample` adds to `expected`."""
+        draw = self.noise.sample(self._noise_like(x), self._seen(at))
+        return self._unless_still(draw - self.noise.expectation(), 0.0, at)
+
     def heeded(self, output: Tensor, at: Step) -> Tensor:
         """`output` with NaN for each component whose noise is infinite."""
         if not self.noise.may_be_infinite:

@@ -9,6 +9,7 @@ from torchinv.systems.heat_conduction import HeatConduction
 from torchinv.systems.linear3 import Linear3
 from torchinv.systems.lorenz63 import Lorenz63
 from torchinv.systems.lorenz96 import Lorenz96
+from torchinv.systems.lorenz_taylor import LorenzTaylor
 from torchinv.systems.phasor import Phasor
 from torchinv.systems.reentry import Reentry
 from torchinv.systems.van_der_pol import VanDerPol
@@ -26,6 +27,7 @@ __all__ = [
     "Linear3Input",
     "Lorenz63",
     "Lorenz96",
+    "LorenzTaylor",
     "Phasor",
     "Reentry",
     "VanDerPol",

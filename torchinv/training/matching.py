@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +19,8 @@ from torchinv.data.splits import Log
 from torchinv.forward.base import ForwardFilter
 from torchinv.inverse.base import ModelInverseFilter
 from torchinv.learned.base import LearnedFilter
+from torchinv.model.forward_runs import ForwardRuns as ForwardRuns
+from torchinv.model.forward_runs import as_forward_runs
 from torchinv.model.system import System
 from torchinv.model.trajectories import Trajectories
 
@@ -26,22 +28,12 @@ RATE_TOLERANCE = 1.25
 UNIT_TOLERANCE = 300
 
 
-@dataclass(frozen=True, kw_only=True, repr=False)
-class ForwardRuns(Trajectories):
-    """Runs in which y has the place of the action, and x that of the label, so that one code serves both kinds."""
-
-
 def posed(module: Filter, data: Trajectories) -> Trajectories:
     """The runs in the filter's dtype, with what it observes in `a` and what it estimates in `xhat`."""
     if not isinstance(data, Trajectories):
         raise InputError(f"Give the runs as Trajectories, from simulate or read_logs. Got {type(data).__name__}.")
-    if isinstance(module, AbstractForwardFilter) and not isinstance(data, ForwardRuns):
-        if data.y is None:
-            raise InputError(f"{type(module).__name__} is a forward filter, and needs the measurements y.")
-        if data.x.shape[-1] not in (0, module.space.dim):
-            raise InputError(f"The filter has {module.space.dim} states, but the runs have {data.x.shape[-1]}.")
-        unknown, labels = data.y.new_zeros(*data.y.shape[:2], module.space.dim), data.x if data.x.shape[-1] else None
-        data = ForwardRuns(x=unknown, a=data.y, xhat=labels, redrawn=data.redrawn, **data.context)
+    if isinstance(module, AbstractForwardFilter):
+        data = as_forward_runs(module, data)
     return data.to(module.zeros().dtype)
 
 
