@@ -13,6 +13,7 @@ from torchinv.cli.launch import CONFIGS
 from torchinv.training.building import build
 
 LINEAR_ONLY = ("kf", "unknown_input_kf")
+NEED_TRAINING = ("dpf", "denkf", "trained")  # tests/cli/test_learned_forward.py has them
 
 
 def choices(group, without=()):
@@ -33,14 +34,17 @@ def specs():
 
 @pytest.mark.slow
 def test_every_forward_choice_can_be_assumed(specs):
-    assert specs["assumed"] == specs["forward"] | {"default": {}}
+    ready = {name: spec for name, spec in specs["forward"].items() if name not in ("dpf", "denkf")}  # once trained
+    assert specs["assumed"] == ready | {"default": {}}
 
 
 def test_every_filter_has_a_config(specs):
     configured = {spec["_target_"] for group in ("forward", "inverse") for spec in specs[group].values() if spec}
     classes = [getattr(ti, name) for name in ti.__all__ if isinstance(getattr(ti, name), type)]
     filters = [cls for cls in classes if issubclass(cls, ti.ForwardFilter | ti.InverseFilter)]
-    assert {f"torchinv.{cls.__name__}" for cls in filters if not cls.__abstractmethods__} == configured
+    assert {f"torchinv.{cls.__name__}" for cls in filters if not cls.__abstractmethods__} == configured - {
+        "torchinv.load"
+    }
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +54,8 @@ def against_every_attacker(specs):
     system = ti.systems.VanDerPol(
         f=lambda x, u: oscillator.dynamics.expected(x, ti.Step(1)) + u, input_dim=1, inputs=torch.sin
     )
-    attackers = [build(spec, {"system": system}) for name, spec in specs["forward"].items() if name not in LINEAR_ONLY]
+    names = choices("forward", without=LINEAR_ONLY + NEED_TRAINING)
+    attackers = [build(specs["forward"][name], {"system": system}) for name in names]
     runs = [ti.simulate(system, attacker, 1, 3, seed=0) for attacker in attackers]
     return system, torch.cat([data.x for data in runs]), torch.cat([data.a for data in runs])
 
@@ -61,7 +66,8 @@ def test_each_triple_runs_or_is_refused_with_the_reason(specs, against_every_att
     system, x, a = against_every_attacker
     takes_any = inverse.endswith(("pf", "enkf"))
     small = {key: 8 for key in ("particles", "members") if key in specs["inverse"][inverse]}
-    for name, assumed in specs["assumed"].items():
+    for name in choices("assumed", without=NEED_TRAINING):
+        assumed = specs["assumed"][name]
         if name in LINEAR_ONLY or (inverse, name) == ("unknown_input_ikf", "default"):
             refusal = "KF needs .*linear"
         elif inverse.startswith("rkhs") and name != "default":

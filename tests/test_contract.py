@@ -29,6 +29,22 @@ def learned(cls, with_system=None, **options):
     return make
 
 
+def corrected(cls, **options):
+    small = {
+        "proposal": partial(ti.learned.CorrectedProposal, degree=2, width=4),
+        "observation": partial(ti.learned.SensorObservation, corrected=True, width=4),
+    }
+    return partial(cls, **(small | options), memory_dim=3)
+
+
+def model_free(cls):
+    small = {
+        "proposal": partial(ti.learned.GaussianProposal, width=4),
+        "observation": partial(ti.learned.GaussianObservation, width=4),
+    }
+    return lambda system: cls(None, 8, state_dim=2, measurement_dim=2, input_dim=1, memory_dim=3, **small).double()
+
+
 KALMAN_TYPE = ["SOEKF", "DEKF", "OneStepEKF", "OneStepSOEKF", "UKF", "CKF", "QKF", "CQKF"]
 UNKNOWN_INPUT = ["UnknownInputKF", "UnknownInputEKF", "InverseUnknownInputKF", "InverseUnknownInputEKF"]
 FILTERS = {
@@ -102,6 +118,10 @@ FILTERS = {
     "DifferentiableInverseEnKF-assumed": learned(
         ti.DifferentiableInverseEnKF, {"proposal": partial(ti.learned.AssumedProposal, width=4)}, members=8
     ),
+    "DifferentiablePF": corrected(ti.DifferentiablePF, particles=8, latent_dim=1),
+    "DifferentiableEnKF": corrected(ti.DifferentiableEnKF, members=8),
+    "DifferentiablePF-free": model_free(ti.DifferentiablePF),
+    "InversePF-DifferentiableEnKF": lambda system: ti.InversePF(system, model_free(ti.DifferentiableEnKF)(system), 4),
     "InverseGRU": lambda system: ti.InverseGRU(2, 2, 1, memory_dim=3, width=4, remember_changes=True).double(),
 }
 LINEAR_ONLY = {"KF", "InverseKF", "UnknownInputKF", "InverseUnknownInputKF"}

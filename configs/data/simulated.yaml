@@ -7,6 +7,8 @@ groups: {}  # named lists of state components, each of which gets its own RMSE
 
 # Simulation, while path is null
 steps: null  # the system's horizon
+test_steps: null  # of the test runs, if not the same
+truth: null  # such as {order: 5}: settings of the system that only the simulation gets, or another system's _target_
 
 # Logs
 path: null

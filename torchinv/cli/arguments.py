@@ -11,7 +11,8 @@ from torchinv.core.errors import InputError
 from torchinv.training.outputs import results_in
 
 LINEUPS = {"forward": "attackers", "inverse": "defenders"}
-PATH_KEYS = ("output_dir", "output", "input", "checkpoint", "data.path", "hydra.run.dir", "hydra.sweep.dir")
+PATH_KEYS: tuple[str, ...] = ("output_dir", "output", "input", "checkpoint", "data.path", "forward.path")
+PATH_KEYS += ("assumed.path", "hydra.run.dir", "hydra.sweep.dir")
 # As in configs/common.yaml and train.yaml, for a saved config, which has no such entries.
 OUTPUT_DIR = "outputs/${now:%Y-%m-%d_%H-%M-%S_%f}"
 HYDRA_DEFAULTS = {

@@ -9,7 +9,8 @@ from torchinv.cli.settings import Settings, filled, lookup
 from torchinv.core.errors import InputError
 from torchinv.core.filter import Filter
 from torchinv.data.reader import LogReader
-from torchinv.training.building import build_filter, is_learned
+from torchinv.learned.forward_base import LearnedForwardFilter
+from torchinv.training.building import LOAD, PUBLIC, build_filter, is_learned, is_untrained
 from torchinv.training.checkpoint import Checkpoint, read_checkpoint, remember
 
 INHERITED = ("system", "forward", "inverse", "data", "seed", "dtype")
@@ -54,9 +55,10 @@ def chosen_filter(settings: Settings) -> tuple[Filter, Settings]:
 def _known_model(settings: Settings) -> Filter:
     if (settings["inverse"].get("resampler") or {}).get("dim", 0) is None:
         raise InputError("This resampler must be trained first. Run torchinv train, then give checkpoint=.")
-    if is_learned(settings["inverse"]):
+    forward = {} if settings["inverse"] else settings["forward"]
+    if is_learned(settings["inverse"]) or is_untrained(forward):
         raise InputError("A learned filter must be trained first. Run torchinv train, then give checkpoint=.")
-    if not settings["system"]:
+    if not settings["system"] and forward.get("_target_") != LOAD:
         raise InputError("Give checkpoint=FILE for a trained filter, or system= for a known model.")
     return build_filter(settings.config | {"learn": None}).eval()
 
@@ -75,6 +77,10 @@ def _inherited(settings: Settings, checkpoint: Checkpoint) -> dict[str, Any]:
                 lookup(config, parents)[leaf] = lookup(settings.config, path)
             except (KeyError, TypeError) as error:
                 raise InputError(f"The checkpoint's config has no setting {key}.") from error
+    if "system" in settings.typed and not {"data.truth", "experiment"}.intersection(settings.typed):
+        config["data"]["truth"] = None  # It held changes to the checkpoint's system.
+    if "data.steps" in settings.typed and "data.test_steps" not in settings.typed:
+        config["data"]["test_steps"] = None
     if not {"system", "experiment", "sampled_gain"}.intersection(settings.typed):
         # The command line took its gain from the default system, and not from the checkpoint's.
         config["sampled_gain"] = checkpoint.config.get("sampled_gain")
@@ -86,11 +92,13 @@ def _inherited(settings: Settings, checkpoint: Checkpoint) -> dict[str, Any]:
 
 def _adjusted(recipe: dict[str, Any], settings: Settings) -> dict[str, Any]:
     """A filter that was made in Python takes dtype=, and settings such as inverse.particles=."""
-    names = [key.removeprefix("inverse.") for key in settings.typed if key.startswith("inverse.")]
-    if nested := [name for name in names if "." in name or name not in settings["inverse"]]:
-        raise InputError(f"inverse.{nested[0]} cannot be changed in a checkpoint that was made in Python.")
+    kind = PUBLIC.get(recipe["filter"]["_target_"])
+    role = "forward" if kind and issubclass(kind, LearnedForwardFilter) else "inverse"
+    names = [key.removeprefix(f"{role}.") for key in settings.typed if key.startswith(f"{role}.")]
+    if nested := [name for name in names if "." in name or name not in settings[role]]:
+        raise InputError(f"{role}.{nested[0]} cannot be changed in a checkpoint that was made in Python.")
     recipe = deepcopy(recipe)
     for name in names:
-        recipe["filter"][name] = settings["inverse"][name]
+        recipe["filter"][name] = settings[role][name]
         recipe["changed"].get("", {}).pop(name, None)
     return recipe | ({"dtype": settings["dtype"]} if "dtype" in settings.typed else {})

@@ -74,7 +74,7 @@ def _filter(settings: Settings) -> Filter:
     remember(module, config=settings.config, builds=True)
     as_loss(settings["loss"], module)
     for group in ("proposal", "observation", "resampler"):
-        if group in settings.typed and group not in settings["inverse"]:
+        if group in settings.typed and group not in (settings["inverse"] or settings["forward"]):
             warnings.warn(f"{group}= has no effect on {type(module).__name__}.", stacklevel=1)
     if follows_a_system(module) and "data.window" in settings.typed and settings["data"]["window"] is not None:
         raise InputError("A filter with a known model trains on whole runs. Use truncate= in place of data.window=.")

@@ -5,17 +5,18 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from torchinv.cli.forward_setup import completed_forward
 from torchinv.cli.settings import Settings
 from torchinv.cli.sources import required_system, simulated, split_plan
 from torchinv.core.errors import InputError
-from torchinv.core.filter import Filter
+from torchinv.core.filter import Filter, InverseFilter
 from torchinv.data.logs import read_whole
 from torchinv.data.reader import LogReader
 from torchinv.data.splits import NAMES, Log, Splits
 from torchinv.learned.proposals import JointProposal
 from torchinv.model.channel import follows_a_system
 from torchinv.model.system import System
-from torchinv.training.building import build, is_learned, locate
+from torchinv.training.building import LOAD, build, is_learned, is_untrained, locate
 from torchinv.training.matching import open_log, posed_log, require_fit, system_sizes
 
 # What `torchinv.train` takes for itself, and so cannot pass on to Lightning.
@@ -53,20 +54,24 @@ def completed(settings: Settings, system: System | None, reader: LogReader | Non
     if (resampler := inverse.get("resampler") or {}).get("dim", 0) is None:
         inverse = inverse | {"resampler": resampler | {"dim": particle_dim}}
     data = settings["data"] | {"path": reader and str(reader.path.resolve())}
-    return replace(settings, config=settings.config | {"inverse": inverse, "data": data})
+    forward = completed_forward(settings, system, sizes, logged=reader is not None)
+    return replace(settings, config=settings.config | {"inverse": inverse, "forward": forward, "data": data})
 
 
 def training_runs(settings: Settings, module: Filter, system: System | None, reader: LogReader | None) -> Log | Splits:
     if reader is None:
         train, val, test = (simulated(settings, *split_plan(settings, name)) for name in NAMES)
-        return Splits(train, val, test, source=settings["forward"]["_target_"].rpartition(".")[2])
+        target = settings["forward"]["_target_"]
+        return Splits(train, val, test, source="trained" if target == LOAD else target.rpartition(".")[2])
     data = read_whole(reader, system.dt if system and follows_a_system(module) else None)
     return posed_log(module, Log(data, reader.run_ids))
 
 
 def baselines(settings: Settings, system: System | None) -> list[Filter]:
-    built = []
-    for spec in settings["baselines"] if system and settings["inverse"] else ():
+    built, specs = [], settings["baselines"] if system else []
+    if not settings["inverse"]:
+        specs = _forward_baselines(specs) if specs and is_untrained(settings["forward"]) else []
+    for spec in specs or ():
         try:
             built.append(build(spec, {"system": system}).to(settings.dtype))
         except InputError as error:
@@ -87,6 +92,13 @@ def trainer_options(settings: Settings) -> dict[str, Any]:
     if options.get("gradient_clip_val") is None:
         options["gradient_clip_val"] = 0  # Here null turns clipping off, where a `FilterTask` would choose for itself.
     return options
+
+
+def _forward_baselines(specs: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The default list has inverse filters only, and the EKF then takes their place."""
+    kinds = (locate(spec.get("_target_"), trust=True) for spec in specs)
+    is_inverse = (isinstance(kind, type) and issubclass(kind, InverseFilter) for kind in kinds)
+    return [spec for spec, drop in zip(specs, is_inverse, strict=True) if not drop] or [{"_target_": "torchinv.EKF"}]
 
 
 def _listed(built: Any) -> list[Any]:

@@ -25,5 +25,5 @@ def crude_states(system: System, prior: Distribution, data: Trajectories) -> Ten
         x[chosen] = torch.where(x[chosen].isnan(), guess, x[chosen])
     x = torch.where(data.active.unsqueeze(-1) & x.isfinite(), x, torch.nan)
     if not x.isfinite().all(-1).any():
-        raise InputError("The system's own filter diverges on every training run. Check the model, or give labels of x.")
+        raise InputError("The system's own filter diverges on every training run. Check it, or give labels of x.")
     return x

@@ -71,7 +71,7 @@ class LearnedForwardFilter(SamplingFilter, ForwardFilter):
             measurement_angles = _agreed("measurement_angles", measurement_angles, system.sensor.space.angles)
             if correct_sensor and observation is not None:
                 raise InputError("correct_sensor chooses the observation model. Give it or observation=, not both.")
-            proposal = CorrectedProposal if proposal is None else proposal
+            proposal = partial(CorrectedProposal) if proposal is None else proposal
             observation = partial(SensorObservation, corrected=correct_sensor) if observation is None else observation
             options = WITH_SYSTEM | options
         parts = {"proposal": proposal, "observation": observation}

@@ -54,4 +54,5 @@ def _rotation(degrees: float) -> list[list[float]]:
     about_z = [[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]]
     about_y = [[cos, 0, sin], [0, 1, 0], [-sin, 0, cos]]
     about_x = [[1, 0, 0], [0, cos, -sin], [0, sin, cos]]
-    return torch.linalg.multi_dot([*torch.tensor([about_z, about_y, about_x], dtype=torch.float64)]).tolist()  # type: ignore[no-any-return]
+    first, second, third = torch.tensor([about_x, about_y, about_z], dtype=torch.float64)
+    return (third @ second @ first).tolist()

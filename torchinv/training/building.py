@@ -15,6 +15,7 @@ from torch import nn
 from torchinv.core.errors import InputError
 from torchinv.core.filter import Filter, InverseFilter
 from torchinv.forward.base import ForwardFilter
+from torchinv.learned.base import LearnedFilter
 from torchinv.model.learnable import learnable
 from torchinv.model.system import System
 
@@ -33,7 +34,7 @@ LATER_KEYS = {
     "redraw_prediction": True,
     "rescale_noise": True,
 }
-
+LOAD = "torchinv.load"  # the target by which a config names the filter in a checkpoint
 
 PUBLIC: dict[str, type[nn.Module]] = {}
 """The classes that a checkpoint may name without being trusted."""
@@ -77,6 +78,12 @@ def _called(arguments: dict[str, Any], offers: Mapping[str, Any] | None, trust: 
     if name is None:
         return arguments or None  # an empty mapping is how a config group says "none"
     target = locate(name, trust)
+    if name == LOAD:
+        if not arguments.get("path"):
+            raise InputError("A trained filter needs its checkpoint: give forward.path=FILE, or assumed.path=FILE.")
+        arguments["trust"] = trust and arguments.get("trust") is True
+    if isinstance(choice := arguments.get("system"), bool):  # whether a filter that can do without wants the offer
+        arguments["system"] = (offers or {}).get("system") if choice else None
     wanted = inspect.signature(target).parameters
     unwanted = [key for key, idle in LATER_KEYS.items() if key not in wanted and arguments.get(key) == idle]
     arguments = {key: value for key, value in arguments.items() if key not in unwanted}
@@ -93,10 +100,10 @@ def call(target: Callable[..., Any], arguments: Mapping[str, Any], name: str) ->
 
 
 def locate(name: Any, trust: bool) -> Callable[..., Any]:
-    """The object called `name`. Without `trust`, only a public module class of torchinv, with no import."""
+    """The object called `name`. Without `trust`, only a public module class of torchinv, or its `load`."""
     if str(name) in PUBLIC:
         return PUBLIC[name]
-    if not trust:
+    if not trust and name != LOAD:
         raise InputError(
             f"The checkpoint names {name!r}, which is not one of torchinv's model classes. Loading it runs "
             "that code. If you trust the file, pass trust=true, or trust=True in Python."
@@ -142,6 +149,12 @@ def is_learned(spec: Mapping[str, Any]) -> bool:
     return bool(spec) and "system" not in inspect.signature(locate(spec.get("_target_"), trust=True)).parameters
 
 
+def is_untrained(spec: Mapping[str, Any], trust: bool = True) -> bool:
+    """Whether a forward filter's config describes networks with fresh weights."""
+    target = locate(spec["_target_"], trust) if spec and "_target_" in spec else None
+    return isinstance(target, type) and issubclass(target, LearnedFilter)
+
+
 def as_dtype(name: str) -> torch.dtype:
     if name not in DTYPES:
         raise InputError(f"dtype must be one of {', '.join(DTYPES)}, got {name!r}.")
@@ -162,7 +175,10 @@ def build_filter(config: Mapping[str, Any], *, trust: bool = True) -> Filter:
     """
     role, kind = ("inverse", InverseFilter) if config["inverse"] else ("forward", ForwardFilter)
     offers = {}
-    if user := system_user(config[role], trust):
+    own = (config[role] or {}).get("system")  # a system of its own, or whether to use the config's if there is one
+    if own is True:
+        offers["system"] = build_system(config["system"], trust=trust)
+    elif user := system_user(config[role], trust, is_outermost=own is None):
         if not config["system"]:
             raise InputError(f"{user} needs a known model. Choose one with system=.")
         offers["system"] = build_system(config["system"], trust=trust)

@@ -1,0 +1,2 @@
+defaults:
+  - /forward/trained@_here_
