@@ -12,6 +12,7 @@ from torchinv.core.linalg import identity_like, whitener
 from torchinv.core.space import Space
 from torchinv.learned.proposals import DensityProposal
 from torchinv.learned.sampling import SamplingFilter
+from torchinv.model.forward_runs import ForwardRuns
 from torchinv.model.trajectories import Trajectories
 from torchinv.training.building import call
 from torchinv.training.scoring import is_labelled
@@ -97,9 +98,10 @@ class Loss(nn.Module):
             ("val", val, "calibrate", calibrates),
         ):
             if needed and not is_labelled(runs):
+                role = "x" if isinstance(runs, ForwardRuns) else "xhat"
                 raise InputError(
-                    f"{user} needs labels, and the {name} runs have none. Name their columns in data.columns.xhat "
-                    "(xhat0, xhat1, ... by default), or use loss=action."
+                    f"{user} needs labels, and the {name} runs have none. Name their columns in data.columns.{role} "
+                    f"({role}0, {role}1, ... by default), or use loss=action."
                 )
 
     def forward(
@@ -113,7 +115,8 @@ class Loss(nn.Module):
     ) -> dict[str, Tensor]:
         """Each term and, under "loss", their weighted sum. Errors are divided by `scale` (n,) first."""
         if self.needs_labels and data.xhat is None:
-            raise InputError("This loss needs the labels xhat. Without them, use loss=action.")
+            role = "x" if isinstance(data, ForwardRuns) else "xhat"
+            raise InputError(f"This loss needs the labels {role}. Without them, use loss=action.")
         terms = {} if estimate is None else self._of_estimate(estimate, data, module.space, scale)
         if isinstance(module, SamplingFilter):
             if "measurement_mse" in self.weights and estimate and module.measurement and data.y is not None:

@@ -16,6 +16,7 @@ from torchinv.core.errors import InputError, require_count
 from torchinv.core.filter import Filter
 from torchinv.data.splits import NAMES, Splits
 from torchinv.model.channel import follows_a_system
+from torchinv.model.forward_runs import ForwardRuns
 from torchinv.resampling.transformer import Transformer
 from torchinv.training.checkpoint import origin_of, remember
 from torchinv.training.comparison import contest, label
@@ -153,9 +154,10 @@ def _point_out_pitfalls(task: FilterTask, splits: Splits, first: Stage | None) -
             message = "The validation and test parts begin within a run, but the model starts at step 0."
             warnings.warn(message, stacklevel=3)
     elif not task.loss.needs_labels and not first:
-        message = (
-            "With the action loss alone, a learned filter predicts actions, but nothing ties its estimate to xhat."
-        )
+        loss, seen, goal = ("action loss", "actions", "xhat")
+        if isinstance(splits.train, ForwardRuns):
+            loss, seen, goal = ("likelihood", "y", "x")
+        message = f"With the {loss} alone, a learned filter predicts {seen}, but nothing ties its estimate to {goal}."
         warnings.warn(message, stacklevel=3)
 
 
