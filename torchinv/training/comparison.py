@@ -13,6 +13,7 @@ from torchinv.data.splits import Log, trained_on
 from torchinv.forward.base import ForwardFilter
 from torchinv.forward.gaussian import KalmanTypeFilter
 from torchinv.metrics import inverse_rcrlb, rcrlb
+from torchinv.model.system import System
 from torchinv.model.trajectories import Trajectories
 from torchinv.training.checkpoint import origin_of
 from torchinv.training.matching import ForwardRuns
@@ -65,14 +66,14 @@ def contest(defenders: Mapping[str, Filter], log: Log, scorer: Scorer, seed: int
     return Contest(data, cards, guess, trained_on=len(seen))
 
 
-def forward_bound(attacker: ForwardFilter, data: Trajectories, scorer: Scorer) -> dict[str, Tensor]:
-    return _bound("forward", rcrlb, attacker.system, data, components=scorer.components)
+def forward_bound(system: System, data: Trajectories, scorer: Scorer) -> dict[str, Tensor]:
+    return _bound("forward", rcrlb, system, data, components=scorer.components)
 
 
-def inverse_bound(attacker: ForwardFilter, data: Trajectories, scorer: Scorer) -> dict[str, Tensor]:
+def inverse_bound(system: System, attacker: ForwardFilter, data: Trajectories, scorer: Scorer) -> dict[str, Tensor]:
     if not isinstance(attacker, KalmanTypeFilter) or data.xhat is None:
         return {}
-    return _bound("inverse", inverse_rcrlb, attacker.system, attacker, data, components=scorer.components)
+    return _bound("inverse", inverse_rcrlb, system, attacker, data, components=scorer.components)
 
 
 def _bound(name: str, compute: Callable[..., Tensor], *arguments: Any, **options: Any) -> dict[str, Tensor]:

@@ -61,7 +61,7 @@ def evaluate_against(
     for name, module in filters.items():
         require_fit(system, module, name)
     tracks = simulate_attackers(system, list(attackers.values()), *plan, keep_cov=True)
-    shared = forward_bound(next(iter(attackers.values())), tracks[0][0], scorer) if bounds else {}
+    shared = forward_bound(system, tracks[0][0], scorer) if bounds else {}
     contests = {}
     for name, attacker in attackers.items():
         data, cov = tracks.pop(0)
@@ -71,7 +71,7 @@ def evaluate_against(
         contests[name] = contest(filters, log, scorer, seed)
         if isinstance(first, InverseFilter):
             forward = scorer.against(data.xhat, cov, data.x, None)
-            both = shared | (inverse_bound(attacker, data, scorer) if bounds else {})
+            both = shared | (inverse_bound(system, attacker, data, scorer) if bounds else {})
             contests[name] = replace(contests[name], attacker=attacker, forward=forward, bounds=both)
     return Result(first, contests)
 
