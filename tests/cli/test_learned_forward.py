@@ -92,7 +92,9 @@ def test_a_trained_filter_attacks_and_is_assumed(model_free, tmp_path):
 def test_a_defender_that_trained_against_a_checkpoint_loads_without_it(model_free, tmp_path):
     copy, out = shutil.copy(model_free, tmp_path), tmp_path / "out"
     cli("train", "inverse=gru", *QUICK, "forward=trained", f"forward.path={copy}", f"output_dir={out}")
-    cli("evaluate", f"checkpoint={out / 'best.ckpt'}", f"output_dir={tmp_path / 'again'}")
+    again = ("evaluate", f"checkpoint={out / 'best.ckpt'}", f"output_dir={tmp_path / 'again'}")
+    assert "trust=true" in cli_error(*again)  # It would open the file that the checkpoint names.
+    cli(*again, "trust=true")
     assert metrics(tmp_path / "again")["rmse"] == pytest.approx(metrics(out)["rmse"])
     (tmp_path / "best.ckpt").unlink()
     assert isinstance(ti.load(out / "best.ckpt"), ti.InverseGRU)

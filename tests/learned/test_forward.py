@@ -63,6 +63,7 @@ def test_untrained_with_a_linear_system_it_is_the_kalman_filter(cls, scaled):
     assert_close(out.log_likelihood, exact.log_likelihood, atol=0.25)
 
 
+@pytest.mark.filterwarnings("ignore:The step lengths vary")
 @pytest.mark.parametrize(
     "changes",
     [
@@ -74,8 +75,8 @@ def test_untrained_with_a_linear_system_it_is_the_kalman_filter(cls, scaled):
 )
 def test_every_kind_of_dynamics_runs_and_has_a_density(changes):
     system = linear(**changes)
-    data = runs_of(system, 3, 5, dt=torch.tensor([1.0, 0.5, 0.0, 1.0, 2.0]))
-    module = ti.DifferentiableEnKF(system, 3000).fit_scaling(data)
+    runs = runs_of(system, 100, 5, dt=torch.tensor([1.0, 0.5, 0.0, 1.0, 2.0]))
+    module, data = ti.DifferentiableEnKF(system, 3000).fit_scaling(runs), runs[:3]
     with torch.no_grad():
         assert_close(module(data.y, dt=data.dt).mean, ti.EKF(system)(data.y, dt=data.dt).mean, atol=0.15)
     module.part_losses(data)["components"].backward()
@@ -158,12 +159,14 @@ def test_assuming_one_with_the_true_system_gives_the_inverse_kalman_filter(inver
 
 def test_far_from_the_training_states_the_correction_fades_and_the_noise_grows():
     system = random_walk(f=[[0.5]], process_noise=0.01, prior=ti.Gaussian([0.0], 0.01))
-    module = ti.DifferentiableEnKF(system, 2000).fit_scaling(runs_of(system, 50, 10))
+    module = ti.DifferentiableEnKF(system, 2000).fit_scaling(
+        runs_of(random_walk(f=[[0.0]], process_noise=0.05), 50, 10)
+    )
     torch.nn.init.ones_(module.proposal.correction.polynomial)
-    module.proposal.correction.whitening.mul_(1000)  # as if every state were far away
+    module.proposal.correction.whitening.mul_(1e5)  # as if every state were far away
     out = module(torch.full((1, 1, 1), torch.nan).double())
     assert out.mean.abs() < 0.05
-    assert 0.2 < out.std < 0.5
+    assert 0.5 < out.std < 0.9  # three times the misfit of about 0.23, where the model alone has 0.11
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from torchinv.core.ensemble import Forecast
 from torchinv.core.errors import InputError
 from torchinv.core.linalg import diagonal, matmul, matvec, whitener
 from torchinv.core.module import as_tensor
-from torchinv.core.step import Step
+from torchinv.core.step import Step, of_runs
 from torchinv.core.tensors import normal_like, pad_dims, per_sample
 from torchinv.core.transforms import FirstOrder
 from torchinv.forward.base import require_system
@@ -25,8 +25,9 @@ from torchinv.model.distributions import ceiling
 from torchinv.model.system import System
 
 START_STD = 0.05  # of the added noise, as a share of the model's typical error
-# The novelty at which the added noise grows by the model's typical error, and the most that it can grow in those units.
-DOUBT_RANGE, MAX_DOUBT = 3000.0, 3.0
+# Beyond the usual novelty, each range adds the model's misfit to the variance, up to so many times.
+USUAL_NOVELTY, DOUBT_RANGE, MAX_DOUBT = 3.0, 50.0, 9.0
+FEW_RUNS = 16  # enough to tell the typical size of the noise
 START_PERSISTENCE = 2.0  # as a logit: a latent coordinate lasts about eight steps
 
 
@@ -66,6 +67,8 @@ class CorrectedProposal(SystemPart, DensityProposal):
         width, depth: The size and the number of the MLP's hidden layers.
     """
 
+    misfit: Tensor  # the share of the model's squared error in training that its own noise does not explain
+
     def __init__(
         self, sizes: Sizes, system: System, degree: int | None = None, width: int = 32, depth: int = 2
     ) -> None:
@@ -76,11 +79,19 @@ class CorrectedProposal(SystemPart, DensityProposal):
             unit = _typical_std(self._noise_cov(x, at))
         self.correction = Correction(system.space, system.input_dim, unit, 2 * len(unit), latent, degree, width, depth)
         self.persistence = nn.Parameter(torch.full((latent,), START_PERSISTENCE)) if latent else None
+        self.register_buffer("misfit", torch.zeros(sizes.state))
 
     def fit(self, x: Tensor, y: Tensor, steps: Sequence[Step]) -> None:
+        if len(steps) < 2:
+            raise InputError("Training needs runs of at least two rows.")
         pairs = zip(x.unbind(1), x[:, 1:].unbind(1), steps[1:], strict=False)
         misses = [now - _expected(self.system.dynamics, before, at) for before, now, at in pairs]
         self.correction.fit(*_known_rows(x, steps), self.system.space.wrap(torch.cat(misses)))
+        few = torch.arange(min(len(x), FEW_RUNS), device=x.device)
+        rows = zip(x[few].unbind(1), steps[1:], strict=False)
+        covs = [self._noise_cov(_filled(row), of_runs(at, few)).expand(len(few), -1, -1) for row, at in rows]
+        explained = diagonal(torch.cat(covs)).nanmean(0) / self.correction.unit.square()
+        self.misfit.copy_((1 - explained.nan_to_num()).relu())
 
     def propose(self, samples: Samples, scene: Scene) -> tuple[Samples, Tensor | float]:
         move = self._move(samples.vectors, scene)
@@ -104,8 +115,8 @@ class CorrectedProposal(SystemPart, DensityProposal):
         x, at = self.system.space.wrap(scene.xhat(particles)), scene.at
         shift, factors, novelty = self.correction(x, particles[..., x.shape[-1] :], at)
         (scale, added), pace = factors.chunk(2, -1), self._pace(x, at)
-        doubt = novelty / (DOUBT_RANGE + novelty / MAX_DOUBT**2)
-        std = self.correction.unit * ((START_STD * added).square() + doubt).sqrt() * pace**0.5
+        doubt = MAX_DOUBT * ((novelty - USUAL_NOVELTY).relu() / (DOUBT_RANGE * MAX_DOUBT)).tanh()
+        std = self.correction.unit * ((START_STD * added).square() + doubt * self.misfit).sqrt() * pace**0.5
         expected = self.system.dynamics.expected(x, at)
         return Move(x, expected, expected + shift * pace, scale, std)
 
@@ -196,9 +207,13 @@ def _typical_std(cov: Tensor) -> Tensor:
 
 
 def _expected(channel: Channel, x: Tensor, at: Step) -> Tensor:
-    """NaN where x is not known, which the function itself never sees."""
-    known = x.isfinite().all(-1, keepdim=True)
-    return torch.where(known, channel.expected(torch.where(known, x, x.nanmean(0).nan_to_num()), at), torch.nan)
+    """NaN where x is not known."""
+    return torch.where(x.isfinite().all(-1, keepdim=True), channel.expected(_filled(x), at), torch.nan)
+
+
+def _filled(x: Tensor) -> Tensor:
+    """States (runs, n) with no NaN, which a user's function should never see."""
+    return torch.where(x.isnan(), x.nanmean(0).nan_to_num(), x)
 
 
 def _known_rows(x: Tensor, steps: Sequence[Step]) -> tuple[Tensor, Tensor]:

@@ -78,10 +78,8 @@ def _called(arguments: dict[str, Any], offers: Mapping[str, Any] | None, trust: 
     if name is None:
         return arguments or None  # an empty mapping is how a config group says "none"
     target = locate(name, trust)
-    if name == LOAD:
-        if not arguments.get("path"):
-            raise InputError("A trained filter needs its checkpoint: give forward.path=FILE, or assumed.path=FILE.")
-        arguments["trust"] = trust and arguments.get("trust") is True
+    if name == LOAD and not arguments.get("path"):
+        raise InputError("A trained filter needs its checkpoint: give forward.path=FILE, or assumed.path=FILE.")
     if isinstance(choice := arguments.get("system"), bool):  # whether a filter that can do without wants the offer
         arguments["system"] = (offers or {}).get("system") if choice else None
     wanted = inspect.signature(target).parameters
@@ -100,10 +98,10 @@ def call(target: Callable[..., Any], arguments: Mapping[str, Any], name: str) ->
 
 
 def locate(name: Any, trust: bool) -> Callable[..., Any]:
-    """The object called `name`. Without `trust`, only a public module class of torchinv, or its `load`."""
+    """The object called `name`. Without `trust`, only a public module class of torchinv, with no import."""
     if str(name) in PUBLIC:
         return PUBLIC[name]
-    if not trust and name != LOAD:
+    if not trust:
         raise InputError(
             f"The checkpoint names {name!r}, which is not one of torchinv's model classes. Loading it runs "
             "that code. If you trust the file, pass trust=true, or trust=True in Python."
