@@ -11,6 +11,7 @@ from torch.distributions import MultivariateNormal
 import torchinv as ti
 from helpers import assert_close, assert_same, double, random_walk, seeded
 from torchinv.learned import forward_base
+from torchinv.model.forward_runs import as_forward_runs
 
 BOTH = [ti.DifferentiablePF, ti.DifferentiableEnKF]
 F, Q = [[0.9, 0.2], [-0.1, 0.8]], [[0.3, 0.1], [0.1, 0.2]]
@@ -122,6 +123,15 @@ def test_without_labels_the_scales_come_from_the_systems_own_filter():
     system = linear(f=lambda x: 0.5 * x + 50, h=[[1.0, 0.0], [0.0, 1.0]], prior=ti.Gaussian([100.0, 100.0], 1.0))
     module = ti.DifferentiablePF(system).fit_scaling(ti.Trajectories(y=runs_of(system, 10, 10).y))
     assert_close(module.offset.mean, 100.0, atol=0.5)
+
+
+@pytest.mark.parametrize("with_system", [False, True])
+def test_losses_measure_errors_against_a_plain_guess_and_not_the_size_of_the_state(with_system):
+    system = random_walk(prior=ti.Gaussian([500.0], 100.0**2), process_noise=0.01, sensor_noise=4.0)
+    module = ti.DifferentiablePF(system) if with_system else ti.DifferentiablePF(state_dim=1, measurement_dim=1)
+    data = runs_of(system, 100, 10)
+    expected = error(ti.KF(system), data) if with_system else 2.0
+    assert_close(module.double()._error_scale(as_forward_runs(module, data)), expected, rtol=0.1)
 
 
 @pytest.mark.parametrize("cls", BOTH)

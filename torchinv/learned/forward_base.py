@@ -20,7 +20,7 @@ from torchinv.forward.base import ForwardFilter, require_system
 from torchinv.learned import teaching
 from torchinv.learned.assumed import AssumedProposal
 from torchinv.learned.corrected import CorrectedProposal, SensorObservation, SystemPart
-from torchinv.learned.crude import crude_states
+from torchinv.learned.crude import crude_error, crude_states
 from torchinv.learned.observations import KnownObservation
 from torchinv.learned.proposals import JointProposal
 from torchinv.learned.sampling import LearnedBelief, Part, SamplingFilter
@@ -119,6 +119,10 @@ class LearnedForwardFilter(SamplingFilter, ForwardFilter):
     ) -> dict[str, Tensor]:
         """Losses that train each part on the labels of x, without running the filter."""
         return super().part_losses(as_forward_runs(self, data), generator=generator, truncate=truncate)
+
+    def _error_scale(self, data: Trajectories) -> Tensor:
+        """What a loss measures errors against. The state's own size may be thousands of times any filter's error."""
+        return crude_error(self.system, self.prior, data.to(self.zeros()), self.space)
 
     def _taught(
         self, start: Tensor, rows: Scene, labels: Tensor, complete: bool, timeline: Timeline, truncate: int | None

@@ -19,6 +19,7 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.filter import Filter, InverseFilter
 from torchinv.data.splits import after, trained_on
 from torchinv.learned.base import LearnedFilter
+from torchinv.learned.forward_base import LearnedForwardFilter
 from torchinv.learned.scaling import Standardiser
 from torchinv.model.learnable import idle_numbers, learned_values
 from torchinv.model.trajectories import Trajectories
@@ -222,7 +223,8 @@ class FilterTask(LightningModule):
             self.filter.fit_scaling(runs)
         if self.chosen_loss is None:
             self.loss = usual_loss(self.filter, runs)
-        self.scale.copy_(error_scale(runs, self.filter.space))
+        own_scale = self.filter._error_scale(runs) if isinstance(self.filter, LearnedForwardFilter) else None
+        self.scale.copy_(error_scale(runs, self.filter.space) if own_scale is None else own_scale)
         self._is_prepared = True
 
     @without_autocast
