@@ -6,12 +6,13 @@ defaults:
   - inverse: dpf
   - assumed: default
   - resampler: soft
-  - proposal: gaussian
+  - proposal: mixture
   - observation: gaussian
   - loss: mixed
   - trainer: default
   - data: simulated
   - optional schedule: ${inverse}
+  - optional recipe: ${inverse}/${proposal}
   - optional gain: ${system}
   - override /hydra/hydra_logging: none
   - override /hydra/job_logging: none
@@ -26,6 +27,7 @@ optimizer:
   lr: 2.0e-2
   weight_decay: 0.01
   model_lr: null  # for the numbers of a known model; lr by default
+  muon: null  # for the networks' inner matrices: true with inverse=gru or proposal=mixture, and otherwise AdamW
 
 data:
   labelled_runs: null  # hide the labels of all training runs but this many

@@ -17,15 +17,17 @@ logger: {}  # beside TensorBoard
 
 learn: null  # numbers of a known model to fit: a list of names, or a mapping from names to starting values
 monitor: loss  # picks best.ckpt: the validation loss, one of its terms, or null for the latest
-calibrate: null  # a level such as 0.9: rescale std, so that such intervals hold on the validation runs
+calibrate: auto  # a level, to rescale std so that such intervals hold on the validation runs. auto: 0.9, if they allow it
+gaps: null  # the share of training windows in which observations are hidden; a fifth for a learned filter
 
 # A first stage that trains the parts on their own. The trainer's limits apply to each stage.
 pretrain:
-  steps: 0
-  batch_size: 64
+  steps: null  # with proposal=mixture and labels, as many as suit the data; otherwise none
+  batch_size: null  # 64, or fewer for long windows with proposal=mixture
   lr: 1.0e-2
   loss: {components: 1.0, readout: 1.0}
   monitor: loss
+  later_share: null  # of optimizer.lr, for these parts in the next stage: 0.01 with proposal=mixture, otherwise 1
   resampler_steps: 500  # for resampler=transformer, whatever the steps above
 
 # CPU threads while fitting. A step is thousands of small operations, which gain nothing from a second thread,

@@ -7,15 +7,7 @@ defaults:
   - override /inverse: dpf
   - override /resampler: soft
 
-optimizer:
-  lr: 1.0e-2
-
-trainer:
-  max_epochs: 4
-
 data:
-  batch_size: 32
-  batches_per_epoch: 200
   columns:
     time: t
     x: [px, py, pz, vx, vy, vz]

@@ -5,8 +5,9 @@ training_particles: 16
 latent_dim: 3
 memory_dim: 64
 remember_actions: true
-remember_changes: false
+remember_changes: null  # true with proposal=mixture
 readout: false
+guesses: null  # networks whose direct guess is blended in: one with proposal=mixture, and otherwise none
 measurement_dim: null  # the size of y with proposal=joint, and otherwise 0
 proposal: ${proposal}
 observation: ${observation}

@@ -3,6 +3,6 @@ _target_: torchinv.InverseGRU
 memory_dim: 64
 width: 64
 depth: 2
-remember_changes: false
+remember_changes: true
 angles: []
 action_angles: []

@@ -157,7 +157,7 @@ def test_bisection_picks_the_same_ancestors(monkeypatch, scheme, count):
 def test_a_level_on_a_boundary_skips_weightless_particles(monkeypatch, threshold):
     monkeypatch.setattr(standard, "MIN_BISECTED", threshold)
     weights, levels = torch.tensor([0, 0.5, 0, 0.5, 0]), torch.tensor([0, 0.25, 0.5, 0.75, 1])
-    assert standard._quantiles(weights, levels).tolist() == [1, 1, 3, 3, 3]
+    assert standard.quantiles(weights, levels).tolist() == [1, 1, 3, 3, 3]
 
 
 def switch(monkeypatch, fast):

@@ -17,6 +17,7 @@ PACKAGE = Path(__file__).parents[1]
 CONFIGS = PACKAGE / "configs" if (PACKAGE / "configs").is_dir() else PACKAGE.parent / "configs"
 # A user's copy of an earlier release's configs, given with --config-path, lacks these.
 LATER_SETTINGS: dict[str, Any] = {"callbacks": {}, "logger": {}, "held_out": False, "sampled_gain": None}
+LATER_SETTINGS |= {"gaps": None}
 TYPED_KEY = "typed"  # Under it, evaluate saves which settings overruled a checkpoint's, so that it can be repeated.
 
 

@@ -84,8 +84,8 @@ def _filter(settings: Settings) -> Filter:
 def _task(settings: Settings, module: Filter) -> "training.FilterTask":
     return training.FilterTask(
         module,
-        **{name: settings[name] for name in ("loss", "truncate", "recompute", "calibrate")},
-        **{name: settings["optimizer"].get(name) for name in ("lr", "model_lr", "weight_decay")},
+        **{name: settings[name] for name in ("loss", "truncate", "recompute", "calibrate", "gaps")},
+        **{name: settings["optimizer"].get(name) for name in ("lr", "model_lr", "weight_decay", "muon")},
         **settings.scoring,
     )
 

@@ -14,9 +14,11 @@ from torchinv.data.logs import read_whole
 from torchinv.data.reader import LogReader
 from torchinv.data.splits import NAMES, Log, Splits
 from torchinv.learned.proposals import JointProposal
+from torchinv.learned.sampling import builds_mixture
 from torchinv.model.channel import follows_a_system
 from torchinv.model.system import System
 from torchinv.training.building import LOAD, build, is_learned, is_untrained, locate
+from torchinv.training.losses import GUESS_TERMS
 from torchinv.training.matching import open_log, posed_log, require_fit, system_sizes
 
 # What `torchinv.train` takes for itself, and so cannot pass on to Lightning.
@@ -45,6 +47,7 @@ def completed(settings: Settings, system: System | None, reader: LogReader | Non
         if inverse.get("measurement_dim", 0) is None:
             known = sizes["y"] or (system.sensor.space.dim if system else 0)
             inverse["measurement_dim"] = known if _draws_measurement(inverse) else 0
+        inverse = with_recipe(inverse, settings["loss"])
         if system:
             spaces = {"angles": system.space, "action_angles": system.action.space}
             if inverse.get("measurement_dim"):
@@ -104,6 +107,14 @@ def _forward_baselines(specs: list[dict[str, Any]]) -> list[dict[str, Any]]:
 def _listed(built: Any) -> list[Any]:
     items = built.values() if isinstance(built, dict) else built if isinstance(built, list) else [built]
     return [item for item in items if not isinstance(item, bool | None)]
+
+
+def with_recipe(spec: dict[str, Any], loss: Any) -> dict[str, Any]:
+    """Settle what follows from the proposal, so that a checkpoint says it. An untrained guess would do harm."""
+    is_mixture = bool(spec.get("proposal")) and builds_mixture(locate(spec["proposal"]["_target_"], trust=True))
+    terms = {name for name, weight in loss.items() if weight} if isinstance(loss, dict) else {loss}
+    settled = {"remember_changes": is_mixture, "guesses": int(is_mixture and bool(terms & GUESS_TERMS))}
+    return spec | {key: value for key, value in settled.items() if spec.get(key, ...) is None}
 
 
 def _draws_measurement(inverse: Mapping[str, Any]) -> bool:

@@ -47,10 +47,8 @@ def with_leaves(tree: Tree, tensors: Iterable[Tensor]) -> Tree:
 
 def unbind(tree: Tree, axis: int) -> list[Tree]:
     """One belief for each entry along a batch axis."""
-    if isinstance(tree, tuple):
-        return [type(tree)(*fields) for fields in zip(*(unbind(field, axis) for field in tree), strict=True)]
-    tensor: Any = tree
-    return list(tensor.unbind(axis))
+    columns = [leaf.unbind(axis) for leaf in leaves(tree)]
+    return [with_leaves(tree, row) for row in zip(*columns, strict=True)]
 
 
 def pad_dims(tensor: Tensor, ndim: int) -> Tensor:

@@ -2,6 +2,7 @@
 
 from torchinv.learned.assumed import AssumedProposal
 from torchinv.learned.corrected import CorrectedProposal, SensorObservation
+from torchinv.learned.mixture import MixtureProposal
 from torchinv.learned.networks import Sizes
 from torchinv.learned.observations import (
     FlowObservation,
@@ -23,6 +24,7 @@ __all__ = [
     "GaussianProposal",
     "JointProposal",
     "KnownObservation",
+    "MixtureProposal",
     "Observation",
     "Proposal",
     "Samples",

@@ -13,6 +13,7 @@ from torchinv.core.filter import Filter
 from torchinv.core.precision import is_coarse
 from torchinv.core.sequences import Timeline
 from torchinv.core.step import Step
+from torchinv.learned.guess import Guess
 from torchinv.learned.memory import Memory
 from torchinv.learned.scaling import Standardiser
 from torchinv.model.channel import follows_a_system
@@ -36,6 +37,7 @@ class LearnedFilter(Filter):
         Filter.__init__(self, space, memory.u.space.dim)  # The two directions' own constructors differ.
         self.action_space, self.action_dim = memory.action.space, memory.action.space.dim
         self.memory = memory
+        self.guess: Guess | None = None
         self.offset = Standardiser(self._label, self.space)
         self.register_buffer("stretch", torch.ones(space.dim))
         self.register_buffer("knows_gaps", torch.zeros(()))
@@ -45,6 +47,8 @@ class LearnedFilter(Filter):
         """Learn the scales of inputs and outputs from training data. Call it once, before training."""
         data = data.to(self.zeros())
         self.memory.fit(data)
+        if self.guess is not None:
+            self.guess.inputs.fit(data)
         if data.xhat is None or data.xhat[data.active].isnan().all():
             self.offset.std.copy_(self.memory.x.std)
         else:
@@ -68,6 +72,13 @@ class LearnedFilter(Filter):
             raise InputError(f"Cannot calibrate components {wrong}: they have no labels, or no reported spread.")
         self.stretch.mul_(factor)
         return self
+
+    def _offsets(self, data: Trajectories, origin: Tensor) -> Tensor:
+        """The labels' scaled offsets from `origin`, with NaN for what is not known."""
+        if data.xhat is None:
+            raise InputError(f"Training a part on its own needs the labels {self._label}.")
+        offsets, known = self.offset.space.residual(data.xhat.to(origin), origin + self.offset.mean)
+        return torch.where(known & data.active.unsqueeze(-1), offsets / self.offset.std, torch.nan)
 
     def _as_pair(self, data: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
         """x and a, from the vectors that this filter's direction takes."""

@@ -30,8 +30,9 @@ class LearnedEnsembleFilter(SamplingFilter):
         latent_dim: int = 3,
         memory_dim: int = 64,
         remember_actions: bool = True,
-        remember_changes: bool = False,
+        remember_changes: bool | None = None,
         readout: bool = False,
+        guesses: int | None = None,
         measurement_dim: int = 0,
         proposal: Part = GaussianProposal,
         observation: Part = GaussianObservation,
@@ -49,6 +50,7 @@ class LearnedEnsembleFilter(SamplingFilter):
             remember_actions=remember_actions,
             remember_changes=remember_changes,
             readout=readout,
+            guesses=guesses,
             proposal=proposal,
             observation=observation,
             angles=angles,
@@ -87,10 +89,8 @@ class LearnedEnsembleFilter(SamplingFilter):
         samples = samples._replace(vectors=samples.vectors + shifts)
         return LearnedBelief(Ensemble(samples, belief.cloud.log_likelihood + log_density), recalled)
 
-    def _summary(self, belief: LearnedBelief, keep_cov: bool) -> Estimate:
-        samples, log_likelihood, _ = belief.cloud
-        xhat = self.scales.xhat(samples.vectors, belief.recalled.origin)
-        return self._finished(ensemble_estimate(xhat, self.space, log_likelihood, keep_cov), samples)
+    def _of_samples(self, cloud: Ensemble, xhat: Tensor, keep_cov: bool) -> Estimate:
+        return ensemble_estimate(xhat, self.space, cloud.log_likelihood, keep_cov)
 
 
 class DifferentiableInverseEnKF(LearnedEnsembleFilter, InverseFilter):

@@ -14,6 +14,7 @@ from torchinv.core.sequences import Timeline
 from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.core.tensors import pad_dims, repeat_for, tree_map
+from torchinv.learned.networks import squashed
 from torchinv.learned.scaling import Decorrelator, Standardiser
 from torchinv.model.trajectories import Trajectories
 
@@ -46,6 +47,8 @@ class Memory(Module):
         actions: A filter's memory sees the "past" ones or "none", so that each enters its step once, through the
             observation model. The GRU baseline's sees the "current" one.
         changes: Also see the changes of u and of the action.
+        memory_dim: None leaves out the GRU, for parts that have memories of their own. The context is then only
+            the scaled inputs.
     """
 
     dt: Tensor  # the typical step length in training, or zero if the data had none
@@ -56,7 +59,7 @@ class Memory(Module):
         state_dim: int,
         action_dim: int,
         input_dim: int,
-        memory_dim: int,
+        memory_dim: int | None,
         angles: Iterable[int],
         action_angles: Iterable[int],
         actions: Literal["past", "current", "none"],
@@ -65,8 +68,11 @@ class Memory(Module):
         super().__init__()
         space = Space(require_states("state_dim", state_dim), angles)
         action_space = Space(require_dim("action_dim", action_dim), action_angles)
-        input_dim, memory_dim = require_dim("input_dim", input_dim, 0), require_dim("memory_dim", memory_dim)
+        input_dim = require_dim("input_dim", input_dim, 0)
+        self.size = 0 if memory_dim is None else require_dim("memory_dim", memory_dim)
         self.actions = actions
+        # The weights of earlier releases fix the inputs of a GRU over past actions.
+        self.marks_gaps = actions == "current" or (actions == "past" and memory_dim is None)
         self.x = Standardiser("x", space)
         self.change = Standardiser("x", Space(space.dim))
         self.action = Standardiser("a", action_space)
@@ -77,9 +83,9 @@ class Memory(Module):
         self.other_changes = Standardiser("u and a", Space(others)) if changes else None
         signals = 2 * space.dim + others * (2 if changes else 1)
         self.decorrelate = Decorrelator(signals)
-        features = signals + 2 + (action_space.dim if actions == "current" else 0)
-        self.cell = nn.GRUCell(features, memory_dim)
-        self.context_dim = features + memory_dim
+        features = signals + 2 + action_space.dim * self.marks_gaps
+        self.cell = nn.GRUCell(features, self.size) if self.size else None
+        self.context_dim = features + self.size
 
     def fit(self, data: Trajectories) -> None:
         active, paired = data.active, pad(data.active[:, 1:], (1, 0))
@@ -101,7 +107,7 @@ class Memory(Module):
 
     def init(self, batch: tuple[int, ...]) -> Recollection:
         sizes = (self.x.space.dim, self.u.space.dim, *(self.action.space.dim,) * 3, 1)
-        return Recollection(self.zeros(*batch, self.cell.hidden_size), Row(*(self.zeros(*batch, n) for n in sizes)))
+        return Recollection(self.zeros(*batch, self.size), Row(*(self.zeros(*batch, n) for n in sizes)))
 
     def forward(self, past: Recollection, x: Tensor, a: Tensor, at: Step) -> tuple[Recollection, Tensor]:
         """The memory after this step, and the context (*batch, context_dim) for this step's networks."""
@@ -113,7 +119,9 @@ class Memory(Module):
         change = (action - past.row.action) * past.row.started
         row = Row(x, u, action, change, observed.to(x), torch.ones_like(past.row.started))
         features = self._features(past.row, row, at.dt)
-        hidden = self.cell(features.reshape(-1, features.shape[-1]), past.hidden.reshape(-1, self.cell.hidden_size))
+        if self.cell is None:
+            return Recollection(past.hidden, row), features
+        hidden = self.cell(features.reshape(-1, features.shape[-1]), past.hidden.reshape(-1, self.size))
         hidden = hidden.view_as(past.hidden)
         return Recollection(hidden, row), torch.cat([features, hidden], -1)
 
@@ -123,6 +131,8 @@ class Memory(Module):
         """`forward` for all rows (runs, steps) at once, which is several times faster."""
         before, rows = self._rows(past.row, x, a, x[..., :0] if timeline.u is None else timeline.u)
         features = self._features(before, rows, timeline.dt)
+        if self.cell is None:
+            return Recollection(x[..., :0], rows), features
         weights = [self.cell.weight_ih, self.cell.weight_hh, self.cell.bias_ih, self.cell.bias_hh]
         last, pieces = past.hidden.unsqueeze(0), []
         for piece in features.split(truncate or x.shape[1], 1):
@@ -148,8 +158,11 @@ class Memory(Module):
             ratio = as_tensor("dt", dt).to(pace) / self.dt
             pace = pace + pad_dims(torch.where(ratio > 0, ratio, ZERO_GAP).log(), pace.ndim)
         # asinh is linear near zero, and tames the jumps that real logs have.
-        features = [self.decorrelate(self._signals(before, now)).asinh(), pace, 1 - before.started]
-        return torch.cat([*features, 1 - now.observed] if self.actions == "current" else features, -1)
+        squash = squashed if self.cell is None else torch.asinh
+        features = [squash(self.decorrelate(self._signals(before, now))), pace, 1 - before.started]
+        if self.marks_gaps:
+            features.append(1 - (now if self.actions == "current" else before).observed)
+        return torch.cat(features, -1)
 
     def _signals(self, before: Row, now: Row) -> Tensor:
         change = self.change(self.x.space.wrap(now.x - before.x)) * before.started

@@ -51,11 +51,8 @@ class ConditionalMLP(nn.Module):
         hidden = [m for _ in range(require_dim("depth", depth) - 1) for m in (nn.Linear(width, width), nn.SiLU())]
         self.layers = nn.Sequential(nn.SiLU(), *hidden, nn.Linear(width, outputs, bias))
 
-    @torch.no_grad()
     def quiet(self) -> Self:
-        """Start with outputs near zero, as a correction should."""
-        for parameter in self.layers[-1].parameters():
-            parameter.mul_(QUIET_START)
+        quiet(self.layers)
         return self
 
     def forward(self, particles: Tensor, context: Tensor) -> Tensor:
@@ -72,8 +69,28 @@ def mlp(inputs: int, outputs: int, width: int, depth: int) -> nn.Sequential:
     return nn.Sequential(*hidden, nn.Linear(width, outputs))
 
 
+@torch.no_grad()
+def quiet(layers: nn.Sequential) -> nn.Sequential:
+    """Start with outputs near zero, as a correction should."""
+    for parameter in layers[-1].parameters():
+        parameter.mul_(QUIET_START)
+    return layers
+
+
 def as_std(raw: Tensor) -> Tensor:
     return softplus(raw) + MIN_STD
+
+
+def squashed(value: Tensor) -> Tensor:
+    """3 asinh(value / 3), which is linear near zero and tames outliers. torch's own asinh takes ten times as long."""
+    sign = torch.ones_like(value).copysign(value.detach())
+    size = value * sign / 3
+    return (size + (size.square() + 1).sqrt()).log() * (3 * sign)
+
+
+def log_shares(logits: Tensor) -> Tensor:
+    """log_softmax, which torch computes slowly along a short axis."""
+    return logits - logits.logsumexp(-1, keepdim=True)
 
 
 def persist(old: Tensor, keep: Tensor, drive: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """The learned particle filter, and its inverse form (thesis section 7.3.1)."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 
@@ -12,10 +13,12 @@ from torchinv.core.limits import require_samples
 from torchinv.core.particles import Particles
 from torchinv.core.space import Space
 from torchinv.core.step import Step
+from torchinv.learned.families import children_of, parents_of
+from torchinv.learned.mixture import MixtureProposal
 from torchinv.learned.observations import GaussianObservation
 from torchinv.learned.proposals import GaussianProposal
 from torchinv.learned.sampling import LearnedBelief, Part, SamplingFilter
-from torchinv.learned.scene import Samples
+from torchinv.learned.scene import Samples, Scene
 from torchinv.model.trajectories import Trajectories
 from torchinv.resampling.base import Resampler, checked_settings, resample
 from torchinv.resampling.reweighted import Soft
@@ -38,8 +41,9 @@ class LearnedParticleFilter(SamplingFilter):
         latent_dim: int = 3,
         memory_dim: int = 64,
         remember_actions: bool = True,
-        remember_changes: bool = False,
+        remember_changes: bool | None = None,
         readout: bool = False,
+        guesses: int | None = None,
         measurement_dim: int = 0,
         proposal: Part = GaussianProposal,
         observation: Part = GaussianObservation,
@@ -60,6 +64,7 @@ class LearnedParticleFilter(SamplingFilter):
             remember_actions=remember_actions,
             remember_changes=remember_changes,
             readout=readout,
+            guesses=guesses,
             proposal=proposal,
             observation=observation,
             angles=angles,
@@ -70,7 +75,7 @@ class LearnedParticleFilter(SamplingFilter):
         self.training_particles = (
             None if training_particles is None else require_samples("training_particles", training_particles, 2)
         )
-        largest = max(particles, training_particles or 0)
+        largest = self._resampled_count(max(particles, training_particles or 0), resampler)
         self.resampler, self.ess_threshold = checked_settings(resampler or Soft(), ess_threshold, largest)
         self.pseudo_particles = pseudo_particles and require_positive("pseudo_particles", pseudo_particles)
         if isinstance(resampler, Transformer) and resampler.dim != self.sizes.particle:
@@ -82,35 +87,56 @@ class LearnedParticleFilter(SamplingFilter):
     def samples(self) -> int:
         return (self.training and self.training_particles) or self.particles
 
+    def _resampled_count(self, particles: int, resampler: Resampler | None) -> int:
+        if isinstance(self.proposal, MixtureProposal) and getattr(resampler, "is_pairwise", False):
+            return math.ceil(particles / self.proposal.family)
+        return particles
+
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> LearnedBelief:
         samples, recalled = self._start(runs, generator)
+        if isinstance(self.proposal, MixtureProposal):
+            samples = samples._replace(carried=samples.carried[..., :: self.proposal.family, :])
         return LearnedBelief(Particles.equally_weighted(samples, samples.vectors), recalled)
 
     def _advance(self, belief: LearnedBelief, x: Tensor, a: Tensor, at: Step) -> LearnedBelief:
         require_batch(belief.cloud.log_likelihood, x, a)
         recalled, scene = self._scene(belief.recalled, x, a, at)
-        cloud, space = belief.cloud, Space(self.sizes.particle)
-        cloud = resample(cloud, cloud.states.vectors, space, self.resampler, self.ess_threshold, at.generator, _shift)
-        samples, log_ratio = self._propose(cloud.states, scene)
-        log_density = self._observation.log_prob(samples.vectors, scene) + log_ratio
-        return LearnedBelief(cloud.reweigh(samples, samples.vectors, log_density), recalled)
+        cloud, log_ratio = self._moved(belief.cloud, scene)
+        vectors = cloud.states.vectors
+        log_density = self._observation.log_prob(vectors, scene) + log_ratio
+        return LearnedBelief(cloud.reweigh(cloud.states, vectors, log_density), recalled)
 
-    def _summary(self, belief: LearnedBelief, keep_cov: bool) -> Estimate:
-        samples = belief.cloud.states
-        xhat = self.scales.xhat(samples.vectors, belief.recalled.origin)
-        estimate = belief.cloud.estimate(xhat, self.space, keep_cov)
+    def _moved(self, cloud: Particles, scene: Scene) -> tuple[Particles, Tensor | float]:
+        """Resampled and drawn anew, and the log ratio that the weights still lack."""
+        generator, space = scene.at.generator, Space(self.sizes.particle)
+
+        def resampled(old: Particles) -> Particles:
+            return resample(old, old.states.vectors, space, self.resampler, self.ess_threshold, generator, _shift)
+
+        if isinstance(self.proposal, MixtureProposal):
+            size, count = self.proposal.family, cloud.log_weights.shape[-1]
+            parents = parents_of(cloud, size, resampled, self.resampler.is_pairwise, generator)
+            return children_of(parents, *self.proposal.branch(parents.states, scene, size), count)
+        cloud = resampled(cloud)
+        samples, log_ratio = self._propose(cloud.states, scene)
+        return cloud._replace(states=samples), log_ratio
+
+    def _of_samples(self, cloud: Particles, xhat: Tensor, keep_cov: bool) -> Estimate:
+        estimate = cloud.estimate(xhat, self.space, keep_cov)
         if self.pseudo_particles and keep_cov:
             # Not `estimate.ess`, which has no gradient.
-            share = self.pseudo_particles * belief.cloud.log_weights.softmax(-1).square().sum(-1, keepdim=True)
+            share = self.pseudo_particles * cloud.log_weights.softmax(-1).square().sum(-1, keepdim=True)
             estimate = replace(estimate, cov=estimate.cov + (share * self.offset.std.square()).diag_embed())
-        return self._finished(estimate, samples)
+        return estimate
 
     def part_losses(
         self, data: Trajectories, *, generator: Generator | None = None, truncate: int | None = None
     ) -> dict[str, Tensor]:
         losses = super().part_losses(data, generator=generator, truncate=truncate)
         if "components" in losses and isinstance(self.resampler, Transformer):
-            clouds = self.resampler.practice_clouds(PRACTICE_CLOUDS, self.samples, generator)
+            clouds = self.resampler.practice_clouds(
+                PRACTICE_CLOUDS, self._resampled_count(self.samples, self.resampler), generator
+            )
             losses["components"] = losses["components"] + self.resampler.mismatch(*clouds)
         return losses
 

@@ -74,7 +74,7 @@ class DensityProposal(Proposal):
         if not self.needs_weights:
             return Samples(self(old, scene.context, scene.at.generator)), 0.0
         spread = 1 + (self.spread - 1) * scene.observed.any(-1)[..., None, None].to(old)
-        noise, log_ratio = _moved_noise(self._noise(old, scene.at.generator), 0.0, spread)
+        noise, log_ratio = moved_noise(self._noise(old, scene.at.generator), 0.0, spread)
         if self.guide is None:
             return Samples(self._push(old, scene.context, noise)), log_ratio
         new, guide_ratio = self._push_guided(old, scene.context, noise, self.guide.change(old, scene))
@@ -100,12 +100,12 @@ class AffineProposal(DensityProposal):
         moved = self._complete(particles, scene.context, noise, labels.nan_to_num(), given)
         if self.guide is None:
             return moved.values, moved.log_density
-        noise, (mean, std) = moved.noise.detach(), _noise_moments(self.guide.change(particles, scene))
+        noise, (mean, std) = moved.noise.detach(), noise_moments(self.guide.change(particles, scene))
         gain = (normal_log_prob((noise - mean) / std, std) - normal_log_prob(noise)).sum(-1)
         return moved.values, moved.log_density + gain * given.any(-1)
 
     def _push_guided(self, particles: Tensor, context: Tensor, noise: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
-        noise, log_ratio = _moved_noise(noise, *_noise_moments(change))
+        noise, log_ratio = moved_noise(noise, *noise_moments(change))
         return self._push(particles, context, noise), log_ratio
 
 
@@ -222,12 +222,12 @@ class FlowProposal(DensityProposal):
         return conditions, keep.sigmoid() * particles, drive
 
 
-def _noise_moments(change: Tensor) -> tuple[Tensor, Tensor]:
+def noise_moments(change: Tensor) -> tuple[Tensor, Tensor]:
     mean, spread = change.chunk(2, -1)
     return mean, (MAX_LOG_SPREAD * (spread / MAX_LOG_SPREAD).tanh()).exp()
 
 
-def _moved_noise(standard: Tensor, mean: Tensor | float, std: Tensor) -> tuple[Tensor, Tensor]:
+def moved_noise(standard: Tensor, mean: Tensor | float, std: Tensor) -> tuple[Tensor, Tensor]:
     """A draw from N(mean, std^2), and the log of its standard normal density over its density there."""
     noise = mean + std * standard
     return noise, ((standard.square() - noise.square()) / 2 + std.log()).sum(-1)

@@ -3,7 +3,8 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from functools import partial
+from typing import Any, Literal, NamedTuple, Self
 
 import torch
 from torch import Generator, Tensor, nn
@@ -20,10 +21,13 @@ from torchinv.core.step import Step
 from torchinv.core.tensors import normal_like, unbind
 from torchinv.learned import teaching
 from torchinv.learned.base import LearnedFilter
-from torchinv.learned.memory import Memory, Recollection
+from torchinv.learned.guess import Blend, Guess, Guessed
+from torchinv.learned.memory import Memory, Recollection, delayed
+from torchinv.learned.mixture import MixtureProposal
 from torchinv.learned.networks import Sizes, mlp
 from torchinv.learned.observations import DiagonalGaussian, Observation
 from torchinv.learned.proposals import DensityProposal, Proposal
+from torchinv.learned.recurrence import Lstm
 from torchinv.learned.scaling import Standardiser
 from torchinv.learned.scene import Samples, Scales, Scene
 from torchinv.model.channel import follows_a_system
@@ -33,12 +37,18 @@ Part = Callable[[Sizes], nn.Module]
 """Builds a network for the sizes that the filter works out, as `GaussianProposal` does."""
 
 
+def builds_mixture(proposal: Part) -> bool:
+    built = proposal.func if isinstance(proposal, partial) else proposal
+    return isinstance(built, type) and issubclass(built, MixtureProposal)
+
+
 class Recalled(NamedTuple):
     """All that a step computes before it touches the samples."""
 
     memory: Recollection
     context: Tensor
     origin: Tensor  # (*batch, n), from which the samples' offsets count: x, moved by the readout if there is one
+    guessed: Guessed | None = None
 
 
 class LearnedBelief(NamedTuple):
@@ -64,16 +74,27 @@ class SamplingFilter(Sampled, LearnedFilter):
         latent_dim: int,
         memory_dim: int,
         remember_actions: bool,
-        remember_changes: bool,
+        remember_changes: bool | None,
         readout: bool,
+        guesses: int | None,
         proposal: Part,
         observation: Part,
         angles: Iterable[int],
         action_angles: Iterable[int],
         measurement_angles: Iterable[int],
     ) -> None:
-        dims = state_dim, action_dim, input_dim, memory_dim
-        super().__init__(Memory(*dims, angles, action_angles, "past" if remember_actions else "none", remember_changes))
+        is_mixture = builds_mixture(proposal)
+        guesses = require_dim("guesses", int(is_mixture) if guesses is None else guesses, 0)
+        changes = is_mixture if remember_changes is None else remember_changes
+        angles, action_angles = tuple(angles), tuple(action_angles)
+
+        def memory(size: int | None, actions: Literal["past", "current"]) -> Memory:
+            seen: Literal["past", "current", "none"] = actions if remember_actions else "none"
+            return Memory(state_dim, action_dim, input_dim, size, angles, action_angles, seen, changes)
+
+        super().__init__(memory(None if is_mixture and not readout else memory_dim, "past"))
+        self.guess = Guess(memory(None, "current"), guesses, Lstm, memory_dim, memory_dim) if guesses else None
+        self.blend = Blend(self.space) if guesses else None
         hidden = require_dim("measurement_dim", measurement_dim, 0) + require_dim("latent_dim", latent_dim, 0)
         self.sizes = Sizes(state_dim, state_dim + hidden, self.memory.context_dim, action_dim)
         self.sizes.measurement = measurement_dim
@@ -93,6 +114,10 @@ class SamplingFilter(Sampled, LearnedFilter):
     def _advance(self, belief: LearnedBelief, x: Tensor, a: Tensor, at: Step) -> LearnedBelief:
         """The step of both directions."""
 
+    @abstractmethod
+    def _of_samples(self, cloud: Any, xhat: Tensor, keep_cov: bool) -> Estimate:
+        """What the samples alone say, which are at `xhat` (*batch, N, n)."""
+
     @torch.no_grad()
     def fit_scaling(self, data: Trajectories) -> Self:
         if self.measurement is not None and data.y is not None and not data.y[data.active].isnan().all():
@@ -106,34 +131,48 @@ class SamplingFilter(Sampled, LearnedFilter):
 
         Returns:
             "components", if the proposal has a density: per labelled row, the negative log-density of the label given
-            the one before, and of the action given the label. "readout", if there is one: its scaled squared error.
+            those before, and of the action given the label. "readout", if there is one or there are guesses: their
+            scaled squared error.
         """
         if data.xhat is not None and (wanted := (data.active & ~data.xhat.isnan().all(-1)).any(1)).any():
             data = data[wanted]
         x, a, timeline = self._checked_runs(data)
-        _, context, origin = self._recalled(*self.memory.sweep(self.memory.init((len(x),)), x, a, timeline, truncate))
+        memory, context = self.memory.sweep(self.memory.init((len(x),)), x, a, timeline, truncate)
+        origin = self._origin(memory, context)
         labels, losses = self._labels(data, origin), {}
         if self.readout is not None:
             offsets = labels[..., : self.space.dim]
             losses["readout"] = offsets.nan_to_num().square().sum() / (~offsets.isnan()).sum().clamp_min(1)
-        if isinstance(self.proposal, DensityProposal):
+        if self.guess is not None:
+            error = self.guess.loss(x, a, timeline, self._offsets(data, x), truncate)
+            losses["readout"] = losses.get("readout", 0.0) + error
+        if self.can_be_taught:
             labels, origin = labels.detach(), origin.detach()
-            rows = Scene(x, a, context, origin, origin, Step(0, generator=generator), self.scales)
+            last_origin = delayed(torch.zeros_like(origin[:, 0]), origin)
+            rows = Scene(x, a, context, origin, last_origin, Step(0, generator=generator), self.scales)
             start = self._first_vectors((len(x), 1), generator)
             complete = self.sizes.labelled == self.sizes.particle and not labels[data.active].isnan().any()
             log_density = self._taught(start, rows, labels, complete, timeline, truncate)
             losses["components"] = -log_density.sum() / (~labels.isnan()).any(-1).sum().clamp_min(1)
         return losses
 
+    @property
+    def can_be_taught(self) -> bool:
+        """Whether the proposal has a density, by which labels can train it."""
+        return isinstance(self.proposal, DensityProposal | MixtureProposal)
+
     def _taught(
         self, start: Tensor, rows: Scene, labels: Tensor, complete: bool, timeline: Timeline, truncate: int | None
     ) -> Tensor:
         """The log-density (runs, steps) of each row under the parts. `complete` labels fix every coordinate."""
-        assert isinstance(self.proposal, DensityProposal)
-        parts = self.proposal, self._observation
+        proposal, observation, steps = self.proposal, self._observation, timeline.steps(rows.at.generator)
+        if isinstance(proposal, MixtureProposal):
+            each = steps if follows_a_system(self) else None
+            return teaching.with_memory(proposal, observation, rows, labels, each, truncate)
+        assert isinstance(proposal, DensityProposal)
         if complete and not follows_a_system(self):
-            return teaching.all_at_once(*parts, start, rows, labels)
-        return teaching.row_by_row(*parts, start, rows, labels, timeline.steps(rows.at.generator), truncate)
+            return teaching.all_at_once(proposal, observation, start, rows, labels)
+        return teaching.row_by_row(proposal, observation, start, rows, labels, steps, truncate)
 
     @property
     def _observation(self) -> Observation:
@@ -153,18 +192,15 @@ class SamplingFilter(Sampled, LearnedFilter):
 
     def _labels(self, data: Trajectories, origin: Tensor) -> Tensor:
         """The labelled coordinates of each row's particle, with NaN for what is not known."""
-        if data.xhat is None:
-            raise InputError(f"Training a part on its own needs the labels {self._label}.")
-        offsets, known = self.offset.space.residual(data.xhat.to(origin), origin + self.offset.mean)
-        labels = [torch.where(known, offsets / self.offset.std, torch.nan)]
+        labels = [self._offsets(data, origin)]
         if self.measurement is not None:
             unknown = origin.new_full((*origin.shape[:-1], self.sizes.measurement), torch.nan)
             labels.append(unknown if data.y is None else self.measurement(data.y.to(origin)))
         return torch.where(data.active.unsqueeze(-1), torch.cat(labels, -1), torch.nan)
 
-    def _recalled(self, memory: Recollection, context: Tensor) -> Recalled:
+    def _origin(self, memory: Recollection, context: Tensor) -> Tensor:
         x = memory.row.x
-        return Recalled(memory, context, x if self.readout is None else x + self.offset.std * self.readout(context))
+        return x if self.readout is None else x + self.offset.std * self.readout(context)
 
     def _steps(
         self, belief: LearnedBelief, sequences: list[Tensor], timeline: Timeline, options: Options
@@ -173,7 +209,10 @@ class SamplingFilter(Sampled, LearnedFilter):
             yield from timeline.steps(options.generator)
             return
         x, a = self._as_pair(sequences)
-        rows = unbind(self._recalled(*self.memory.sweep(belief.recalled.memory, x, a, timeline, options.truncate)), 1)
+        past, inputs = belief.recalled, (x, a, timeline, options.truncate)
+        memory, context = self.memory.sweep(past.memory, *inputs)
+        guessed = self.guess.sweep(past.guessed, *inputs) if self.guess and past.guessed else None
+        rows = unbind(Recalled(memory, context, self._origin(memory, context), guessed), 1)
         for at, recalled in zip(timeline.steps(options.generator), rows, strict=True):
             yield RecalledStep(**vars(at), recalled=recalled)
 
@@ -185,12 +224,16 @@ class SamplingFilter(Sampled, LearnedFilter):
         batch = batch_axes(runs)
         samples = Samples(self._first_vectors((*batch, self.samples), generator))
         memory = self.memory.init(batch)
-        recalled = Recalled(memory, self.zeros(*batch, self.sizes.context), memory.row.x)
+        guessed = self.guess.init(batch) if self.guess else None
+        recalled = Recalled(memory, self.zeros(*batch, self.sizes.context), memory.row.x, guessed)
         return self.proposal.start(samples, generator) if isinstance(self.proposal, Proposal) else samples, recalled
 
     def _scene(self, past: Recalled, x: Tensor, a: Tensor, at: Step) -> tuple[Recalled, Scene]:
         now = at.recalled if isinstance(at, RecalledStep) else None
-        now = now or self._recalled(*self.memory(past.memory, x, a, at))
+        if now is None:
+            memory, context = self.memory(past.memory, x, a, at)
+            guessed = self.guess(past.guessed, x, a, at) if self.guess else None
+            now = Recalled(memory, context, self._origin(memory, context), guessed)
         at = Step(**{name: value for name, value in vars(at).items() if name != "recalled"})
         return now, Scene(x, a, now.context, now.origin, past.origin, at, self.scales)
 
@@ -204,7 +247,19 @@ class SamplingFilter(Sampled, LearnedFilter):
         samples, *rest = belief.cloud
         scaled = pad(offset / self.offset.std, (0, self.sizes.particle - self.sizes.state))
         samples = samples._replace(vectors=samples.vectors + scaled.unsqueeze(-2))
-        return belief._replace(cloud=type(belief.cloud)(samples, *rest))
+        recalled = belief.recalled
+        if guessed := recalled.guessed:
+            recalled = recalled._replace(guessed=guessed._replace(mean=guessed.mean + offset / self.offset.std))
+        return LearnedBelief(type(belief.cloud)(samples, *rest), recalled)
+
+    def _summary(self, belief: LearnedBelief, keep_cov: bool) -> Estimate:
+        samples, guessed = belief.cloud[0], belief.recalled.guessed
+        xhat = self.scales.xhat(samples.vectors, belief.recalled.origin)
+        estimate = self._of_samples(belief.cloud, xhat, keep_cov or guessed is not None)
+        if self.blend is not None and guessed is not None:
+            guess, scale = belief.recalled.memory.row.x + self.offset.restore(guessed.mean), self.offset.std
+            estimate = self.blend(estimate, guess, guessed.variance * scale.square(), scale)
+        return self._finished(estimate if keep_cov else replace(estimate, cov=None), samples)
 
     def _finished(self, estimate: Estimate, samples: Samples) -> Estimate:
         """`estimate` of xhat with its calibration, and with that of the measurement."""

@@ -31,6 +31,9 @@ class Resampled(NamedTuple):
 class Resampler(Recorded, ABC):
     """Replaces weighted particles with a set whose weights are equal, or closer to it."""
 
+    is_pairwise = False
+    """Whether its cost grows with the square of the number of particles."""
+
     @abstractmethod
     def forward(self, positions: Tensor, log_weights: Tensor, generator: Generator | None = None) -> Resampled:
         """Resample particles at `positions` (..., N, d) with normalised `log_weights` (..., N)."""

@@ -28,14 +28,14 @@ class Multinomial(Scheme):
     """Independent draws, as in the thesis. The noisiest scheme."""
 
     def ancestors(self, weights: Tensor, generator: Generator | None) -> Tensor:
-        return _quantiles(weights, uniform_like(weights, generator))
+        return quantiles(weights, uniform_like(weights, generator))
 
 
 class Stratified(Scheme):
     """One independent draw from each of N equal slices of the total weight."""
 
     def ancestors(self, weights: Tensor, generator: Generator | None) -> Tensor:
-        return _quantiles(weights, (_slots(weights) + uniform_like(weights, generator)) / weights.shape[-1])
+        return quantiles(weights, (_slots(weights) + uniform_like(weights, generator)) / weights.shape[-1])
 
 
 class Systematic(Scheme):
@@ -43,7 +43,7 @@ class Systematic(Scheme):
 
     def ancestors(self, weights: Tensor, generator: Generator | None) -> Tensor:
         start = uniform_like(weights[..., :1], generator)
-        return _quantiles(weights, (_slots(weights) + start) / weights.shape[-1])
+        return quantiles(weights, (_slots(weights) + start) / weights.shape[-1])
 
 
 class Residual(Scheme):
@@ -55,7 +55,7 @@ class Residual(Scheme):
         copies = (expected * (1 + 8 * torch.finfo(weights.dtype).eps)).floor()
         filled, slots = copies.cumsum(-1), _slots(weights)
         sure = torch.searchsorted(filled, slots.expand_as(weights).contiguous(), right=True)
-        drawn = _quantiles((expected - copies).clamp_min(0), uniform_like(weights, generator))
+        drawn = quantiles((expected - copies).clamp_min(0), uniform_like(weights, generator))
         return torch.where(slots < filled[..., -1:], sure, drawn)
 
 
@@ -69,7 +69,7 @@ def _slots(weights: Tensor) -> Tensor:
     return torch.arange(weights.shape[-1], dtype=weights.dtype, device=weights.device)
 
 
-def _quantiles(weights: Tensor, levels: Tensor) -> Tensor:
+def quantiles(weights: Tensor, levels: Tensor) -> Tensor:
     """The particle at each level from 0 to 1 of the cumulative weight. Never one without weight."""
     cumulative = weights.cumsum(-1)
     total = cumulative[..., -1:]

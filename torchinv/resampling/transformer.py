@@ -53,6 +53,8 @@ class Transformer(Resampler):
         width, heads, depth: The size of the features, and the number of attention heads and of decoder blocks.
     """
 
+    is_pairwise = True
+
     def __init__(self, dim: int, width: int = 32, heads: int = 2, depth: int = 1) -> None:
         super().__init__()
         self.dim = require_dim("dim", dim)

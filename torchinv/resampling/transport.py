@@ -31,6 +31,8 @@ class OptimalTransport(Resampler):
         max_iterations: Sinkhorn iterations after which to give up, with a `ConvergenceWarning`.
     """
 
+    is_pairwise = True
+
     def __init__(self, epsilon: float = 0.5, tolerance: float | None = None, max_iterations: int = 2000) -> None:
         super().__init__()
         self.epsilon = require_positive("epsilon", epsilon)

@@ -9,15 +9,15 @@ if TYPE_CHECKING:
     from torchinv.training.data_module import RunsDataModule
     from torchinv.training.evaluation import evaluate
     from torchinv.training.prediction import predict
+    from torchinv.training.pretraining import Pretraining
     from torchinv.training.procedure import train
-    from torchinv.training.stages import Pretraining
     from torchinv.training.task import FilterTask
 
 __all__ = ["FilterTask", "Pretraining", "RunsDataModule", "evaluate", "load", "predict", "save", "train"]
 
 _HOMES = {
     "FilterTask": "task",
-    "Pretraining": "stages",
+    "Pretraining": "pretraining",
     "RunsDataModule": "data_module",
     "evaluate": "evaluation",
     "predict": "prediction",

@@ -28,6 +28,7 @@ LATER_KEYS = {
     "remember_actions": True,
     "remember_changes": False,
     "readout": False,
+    "guesses": 0,
     "measurement_dim": 0,
     "measurement_angles": [],
     "pseudo_particles": 0.0,

@@ -10,7 +10,6 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.filter import Filter
 from torchinv.core.linalg import identity_like, whitener
 from torchinv.core.space import Space
-from torchinv.learned.proposals import DensityProposal
 from torchinv.learned.sampling import SamplingFilter
 from torchinv.model.forward_runs import ForwardRuns
 from torchinv.model.trajectories import Trajectories
@@ -20,6 +19,7 @@ from torchinv.training.scoring import is_labelled
 # Added to the scaled covariance, so that collapsed particles give a large loss and not an infinite one.
 VARIANCE_FLOOR = 1e-3
 PART_TERMS = {"components", "readout"}
+GUESS_TERMS = {"mse", "state_nll", "readout"}
 
 
 class Loss(nn.Module):
@@ -65,6 +65,10 @@ class Loss(nn.Module):
     def needs_estimate(self) -> bool:
         return bool(self.weights.keys() - PART_TERMS)
 
+    @property
+    def trains_guesses(self) -> bool:
+        return bool(self.weights.keys() & GUESS_TERMS)
+
     def require_suitable(self, module: Filter) -> None:
         """Refuse a term that means nothing for this filter."""
         name, sampling = type(module).__name__, module if isinstance(module, SamplingFilter) else None
@@ -75,7 +79,7 @@ class Loss(nn.Module):
             )
         if not sampling and (terms := sorted(PART_TERMS & self.weights.keys())):
             raise InputError(f"The {terms[0]} loss trains the parts of dpf or denkf, and {name} has none.")
-        if "components" in self.weights and sampling and not isinstance(sampling.proposal, DensityProposal):
+        if "components" in self.weights and sampling and not sampling.can_be_taught:
             raise InputError(
                 f"The components loss needs a proposal with a density, which {type(sampling.proposal).__name__} "
                 "lacks. Train end to end, with pretrain.steps=0."
@@ -83,7 +87,12 @@ class Loss(nn.Module):
         if self.weights.keys() == {"components"} and sampling and sampling.readout is not None:
             raise InputError("The components loss alone leaves the readout untrained. Give the readout loss a weight.")
         absent = {"measurement_mse"} if not sampling or sampling.measurement is None else set()
-        absent |= {"readout"} if not sampling or sampling.readout is None else set()
+        absent |= {"readout"} if not sampling or (sampling.readout is None and sampling.guess is None) else set()
+        if sampling and sampling.guess is not None and not self.trains_guesses:
+            raise InputError(
+                f"{name} blends in a guess, which only the mse, state_nll and readout losses train. "
+                "Build it with guesses=0."
+            )
         if self.weights.keys() <= absent:
             raise InputError(
                 f"{name} has nothing for this loss to train: measurement_mse needs proposal=joint, and readout needs "

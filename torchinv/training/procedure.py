@@ -15,6 +15,7 @@ import torch
 from torchinv.core.errors import InputError, require_count
 from torchinv.core.filter import Filter
 from torchinv.data.splits import NAMES, Splits
+from torchinv.learned.mixture import has_mixture
 from torchinv.model.channel import follows_a_system
 from torchinv.model.forward_runs import ForwardRuns
 from torchinv.resampling.transformer import Transformer
@@ -24,10 +25,11 @@ from torchinv.training.data_module import Runs, RunsDataModule
 from torchinv.training.matching import known_system
 from torchinv.training.notices import quiet_lightning
 from torchinv.training.outputs import begin_training, checkpoint_to_resume, require_free_folder, write_metrics
+from torchinv.training.pretraining import Pretraining
 from torchinv.training.processes import is_writer
 from torchinv.training.results import Result
 from torchinv.training.scoring import run_filter, tracked
-from torchinv.training.stages import Pretraining, Stage
+from torchinv.training.stages import Stage
 from torchinv.training.task import FilterTask
 
 EPOCHS = 5
@@ -62,7 +64,7 @@ def train(
         overwrite: Replace earlier results in `output_dir`.
         hyperparameters: What the loggers show. By default the settings of `task` and `data`.
         trainer: Arguments of Lightning's `Trainer`, such as `max_steps` or `callbacks`. A `logger` joins TensorBoard.
-            By default five epochs, on one CPU.
+            By default one CPU, and five epochs, or one after the parts of a `MixtureProposal` filter.
     """
     for name in sorted(trainer.keys() & inspect.signature(FilterTask).parameters):
         raise InputError(f"{name} is a setting of the task: call train(FilterTask(filter, {name}=...), data).")
@@ -81,11 +83,11 @@ def train(
     if is_writer():
         require_free_folder(folder, overwrite, resuming=bool(earlier))
     if trainer.get("max_steps", -1) == -1 and trainer.get("max_time") is None:
-        trainer.setdefault("max_epochs", EPOCHS)
+        trainer.setdefault("max_epochs", 1 if plan.steps != 0 and has_mixture(module) else EPOCHS)
 
     with quiet_lightning(), torch.random.fork_rng(devices=[]):
         last = Stage(task, data, folder, monitor, resume, hyperparameters or _hyperparameters(task, data), trainer)
-        first = last.for_parts(plan) if plan.steps else None
+        first = last.for_parts(plan)
         # Whatever can be wrong with the final table should show now, and not after the training.
         others = _usable(baselines, data.splits, data.seed)
         _point_out_pitfalls(task, data.splits, first)

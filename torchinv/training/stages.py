@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,42 +11,21 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.loggers import Logger, TensorBoardLogger
 
-from torchinv.core.errors import InputError, require_count
+from torchinv.core.errors import InputError
 from torchinv.training.callbacks import Keeper, PlainProgressBar, Reporter, TimeLimit
 from torchinv.training.checkpoint import read_checkpoint
 from torchinv.training.data_module import RunsDataModule
 from torchinv.training.outputs import BEST, LAST, PRETRAIN_FOLDER, TENSORBOARD
+from torchinv.training.pretraining import Pretraining
 from torchinv.training.ranks import parallel_options
 from torchinv.training.task import FilterTask
 
 TRAINER_DEFAULTS = {"accelerator": "cpu", "devices": 1, "log_every_n_steps": 10}
 TRAINER_DEFAULTS |= {"num_sanity_val_steps": 0, "enable_model_summary": False}
-PRETRAIN_VALIDATIONS = 5
+SAME_FOR_PARTS = ("model_lr", "weight_decay", "muon", "truncate", "recompute", "gaps")
 # They speak of the whole filter's epochs and scores.
 NOT_FOR_PARTS: tuple[str, ...] = ("callbacks", "check_val_every_n_epoch", "limit_train_batches", "overfit_batches")
 NOT_FOR_PARTS += ("min_epochs", "min_steps")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Pretraining:
-    """A first stage, which trains the parts of a learned filter on the labels without running it.
-
-    Attributes:
-        steps: Its length. Zero leaves it out.
-        batch_size, lr, loss, monitor: Its own settings, as for the whole filter.
-        resampler_steps: Those that a `Transformer` resampler takes on its own before anything else.
-    """
-
-    steps: int = 0
-    batch_size: int = 64
-    lr: float = 1e-2
-    loss: Mapping[str, float] = field(default_factory=lambda: {"components": 1.0, "readout": 1.0})
-    monitor: str | None = "loss"
-    resampler_steps: int = 500
-
-    def __post_init__(self) -> None:
-        require_count("pretrain.steps", self.steps, minimum=0)
-        require_count("pretrain.resampler_steps", self.resampler_steps, minimum=0)
 
 
 class Stage:
@@ -77,18 +55,23 @@ class Stage:
         if task.calibrate is not None and not self.trainer.limit_val_batches:
             raise InputError("calibrate needs the validation that limit_val_batches=0 turns off.")
 
-    def for_parts(self, plan: Pretraining) -> "Stage":
-        whole, per_epoch = self.task, math.ceil(plan.steps / PRETRAIN_VALIDATIONS)
-        same = {name: getattr(whole, name) for name in ("model_lr", "weight_decay", "truncate", "recompute")}
+    def for_parts(self, plan: Pretraining) -> "Stage | None":
+        """The stage before this one, if there is to be one."""
+        whole = self.task
+        steps, batch_size, validations = plan.schedule(whole, self.data, self._planned_steps())
+        if not steps:
+            return None
+        per_epoch, whole.taught_share = math.ceil(steps / validations), plan.share_for(whole.filter)
+        same = {name: getattr(whole, name) for name in SAME_FOR_PARTS}
         task = FilterTask(whole.filter, loss=plan.loss, lr=plan.lr, chunk_runs=whole.scorer.chunk_runs, **same)
         task.scores_validation = False
         limit = self.trainer.max_steps
         options = {name: value for name, value in self.options.items() if name not in NOT_FOR_PARTS}
-        options |= {"max_epochs": PRETRAIN_VALIDATIONS, "max_steps": min(plan.steps, limit if limit > 0 else math.inf)}
+        options |= {"max_epochs": validations, "max_steps": min(steps, limit if limit > 0 else math.inf)}
         options["logger"] = options.get("logger") is not False
         if isinstance(interval := options.get("val_check_interval"), int):
             options["val_check_interval"] = min(interval, per_epoch)
-        data, folder = self.data.for_parts(plan.batch_size, per_epoch), self.folder / PRETRAIN_FOLDER
+        data, folder = self.data.for_parts(batch_size, per_epoch), self.folder / PRETRAIN_FOLDER
         return Stage(task, data, folder, plan.monitor, self.resume, self.hyperparameters, options)
 
     def fit(self, validate_first: bool = False) -> None:
@@ -109,6 +92,10 @@ class Stage:
         self.task.filter.load_state_dict(trainer.strategy.broadcast(weights))
         if self.timer and self.timer.is_up:
             trainer.print(f"max_time was up at step {trainer.global_step}.", flush=True)
+
+    def _planned_steps(self) -> float:
+        epochs = self.trainer.max_epochs
+        return epochs * self.data.batches_per_epoch if epochs and epochs > 0 else math.inf
 
     def _trainer_options(self) -> dict[str, Any]:
         options: dict[str, Any] = TRAINER_DEFAULTS | dict(self.options) | {"max_time": None}

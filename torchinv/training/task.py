@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from lightning import LightningModule
@@ -20,20 +20,26 @@ from torchinv.core.filter import Filter, InverseFilter
 from torchinv.data.splits import after, trained_on
 from torchinv.learned.base import LearnedFilter
 from torchinv.learned.forward_base import LearnedForwardFilter
+from torchinv.learned.gru import InverseGRU
+from torchinv.learned.mixture import has_mixture
 from torchinv.learned.scaling import Standardiser
 from torchinv.model.learnable import idle_numbers, learned_values
 from torchinv.model.trajectories import Trajectories
 from torchinv.training.checkpoint import RECORD_KEY, origin_of, record, remember, split_in
 from torchinv.training.data_module import RunsDataModule
 from torchinv.training.figures import run_figure
+from torchinv.training.gaps import with_gaps
 from torchinv.training.losses import Loss, as_loss, error_scale, require_parameters, usual_loss
 from torchinv.training.matching import posed
-from torchinv.training.optimizer import scheduled_adamw, usual_lr
+from torchinv.training.optimizer import Rates, scheduled, usual_lr
 from torchinv.training.ranks import run_in_shares
 from torchinv.training.scoring import Scorer, run_filter, seeded, tracked
 
 MAX_CHARTS = 16  # for each learned vector or matrix
 GRADIENT_NORM = 1.0
+GAP_SHARE = 0.2
+AUTO_LEVEL = 0.9
+MIN_CALIBRATION_LABELS = 200  # of each component
 PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")
 
 
@@ -48,8 +54,12 @@ class FilterTask(LightningModule):
             or the name of one. By default a mix of the first four with labels, and the likelihood without.
         lr: The peak learning rate. By default 0.02, or 0.1 for a filter with no networks.
         model_lr: That of a known model's numbers, which get no `weight_decay`. By default `lr`.
+        muon: Update the networks' inner matrices by Muon. By default for the GRU, and with a `MixtureProposal`.
         truncate, recompute: As in a filter's call.
         calibrate: A level such as 0.9. Each validation rescales a learned filter's std, so that such intervals hold.
+            "auto" is 0.9 where the validation runs have enough labels, and otherwise None.
+        gaps: The share of training runs in which some observations are hidden. By default a fifth for a learned
+            filter, which would otherwise not know what to make of a gap.
         components: The state components to score. By default all.
         groups: Named lists of components, each of which gets its own RMSE.
         chunk_runs: How many runs to score at once. By default as many as keep the particles small.
@@ -65,9 +75,11 @@ class FilterTask(LightningModule):
         lr: float | None = None,
         model_lr: float | None = None,
         weight_decay: float = 0.01,
+        muon: bool | None = None,
         truncate: int | None = None,
         recompute: int | None = None,
-        calibrate: float | None = None,
+        calibrate: float | Literal["auto"] | None = "auto",
+        gaps: float | None = None,
         components: Sequence[int] | None = None,
         groups: Mapping[str, Sequence[int]] | None = None,
         chunk_runs: int | None = None,
@@ -79,14 +91,20 @@ class FilterTask(LightningModule):
         self.lr = usual_lr(filter) if lr is None else require_positive("lr", lr)
         self.model_lr = None if model_lr is None else require_positive("model_lr", model_lr)
         self.weight_decay = require_fraction("weight_decay", weight_decay)
+        if not isinstance(muon, bool | None):
+            raise InputError(f"muon must be true or false, got {muon!r}.")
+        self.muon = isinstance(filter, InverseGRU) or has_mixture(filter) if muon is None else muon
         self.truncate = None if truncate is None else require_count("truncate", truncate)
         self.recompute = None if recompute is None else require_count("recompute", recompute)
-        self.calibrate = calibrate
-        if calibrate is not None and not (
-            isinstance(filter, LearnedFilter) and 0 < require_fraction("calibrate", calibrate) < 1
+        self.gaps = GAP_SHARE * isinstance(filter, LearnedFilter) if gaps is None else require_fraction("gaps", gaps)
+        self.may_calibrate = calibrate == "auto" and isinstance(filter, LearnedFilter)
+        self.calibrate = None if calibrate == "auto" else calibrate
+        if self.calibrate is not None and not (
+            isinstance(filter, LearnedFilter) and 0 < require_fraction("calibrate", self.calibrate) < 1
         ):
             raise InputError("calibrate takes a level between 0 and 1, and needs a learned filter: dpf, denkf or gru.")
         self.scorer = Scorer(filter.space, components, groups, chunk_runs)
+        self.taught_share = 1.0  # of `lr`, for the parts that an earlier stage has trained
         self.scores_validation = True  # Otherwise validation runs the filter only if the loss needs it.
         self.register_buffer("scale", filter.zeros(filter.space.dim) + 1)
         self._is_prepared = False
@@ -124,13 +142,16 @@ class FilterTask(LightningModule):
             trained_on(self._data.splits.test_log, seen)
 
     def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
-        rates = self.lr, self.model_lr or self.lr
-        optimizer, schedule = scheduled_adamw(self, *rates, self.weight_decay, self.trainer.estimated_stepping_batches)
+        rates = Rates(self.lr, self.model_lr or self.lr, self.weight_decay, self.taught_share)
+        optimizer, schedule = scheduled(self, rates, self.muon, self.trainer.estimated_stepping_batches)
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     @without_autocast
     def training_step(self, batch: Trajectories, batch_idx: int = 0) -> Tensor:
         batch = self._posed(batch)
+        if isinstance(self.filter, LearnedFilter) and (self.gaps or batch.a[batch.active].isnan().any()):
+            self.filter.knows_gaps.fill_(1.0)
+        batch = with_gaps(batch, self.gaps) if self.gaps else batch
         options: dict[str, Any] = {name: n for name in ("truncate", "recompute") if (n := getattr(self, name))}
         estimate = run_filter(self.filter, batch, **options) if self.loss.needs_estimate else None
         loss = self._logged_loss("train", estimate, batch, None)
@@ -182,7 +203,8 @@ class FilterTask(LightningModule):
 
     def _validate(self, batch: Trajectories) -> None:
         batch = self._posed(batch)
-        calibrated = self.filter if isinstance(self.filter, LearnedFilter) and self.calibrate else None
+        level = self.calibrate or (AUTO_LEVEL if self._can_calibrate(batch) else None)
+        calibrated = self.filter if isinstance(self.filter, LearnedFilter) and level else None
         if calibrated:
             calibrated.stretch.fill_(1.0)  # so that the charts show what the training itself achieves
         estimate = self._score("val", batch)
@@ -191,8 +213,13 @@ class FilterTask(LightningModule):
             self.log_dict(dict(zip(names[:MAX_CHARTS], value.flatten(), strict=False)), batch_size=1, sync_dist=True)
         if estimate is not None and self.scores_validation:
             self._draw(estimate, batch)
-        if estimate is not None and calibrated and self.calibrate:
-            calibrated.calibrate(estimate, batch, self.calibrate)
+        if estimate is not None and calibrated and level:
+            calibrated.calibrate(estimate, batch, level)
+
+    def _can_calibrate(self, batch: Trajectories) -> bool:
+        if not (self.may_calibrate and self.loss.needs_labels) or batch.xhat is None or self.trainer.sanity_checking:
+            return False
+        return bool(((~batch.xhat[batch.active].isnan()).sum(0) >= MIN_CALIBRATION_LABELS).all())
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._record = self._record or record(self.filter)

@@ -1,0 +1,12 @@
+# @package _global_
+# inverse=dpf with proposal=mixture selects this file. The parts train first, so the last stage can be short.
+inverse:
+  particles: 384  # six share each parent
+  training_particles: 96
+data:
+  batch_size: 24
+  batches_per_epoch: 40
+optimizer:
+  weight_decay: 0.1
+trainer:
+  max_epochs: 3

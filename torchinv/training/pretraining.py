@@ -1,0 +1,73 @@
+"""The plan of the stage that trains a learned filter's parts on their own."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from torchinv.core.errors import require_count, require_positive
+from torchinv.core.filter import Filter
+from torchinv.learned.mixture import has_mixture
+from torchinv.model.channel import follows_a_system
+from torchinv.training.data_module import RunsDataModule
+from torchinv.training.task import FilterTask
+
+BATCH_SIZE = 64
+ROWS_PER_BATCH = 3200
+# A stage of automatic length sees each labelled row about PASSES times, within these numbers of steps.
+PASSES, MIN_STEPS, MAX_STEPS = 100, 300, 3600
+STEPS_PER_LATER_STEP = 30  # so that a short trial stays short
+TAUGHT_SHARE = 0.01
+
+
+class Schedule(NamedTuple):
+    steps: int
+    batch_size: int
+    validations: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pretraining:
+    """A first stage, which trains the parts of a learned filter on the labels without running it.
+
+    Attributes:
+        steps: Its length. Zero leaves it out. By default, a filter with a `MixtureProposal` takes as many as suit the
+            number of labels, and any other filter takes none.
+        batch_size: By default 64, or fewer where a `MixtureProposal` gets long windows.
+        lr, loss, monitor: Its own settings, as for the whole filter.
+        later_share: The share of the next stage's learning rate that the parts get. By default 0.01 with a
+            `MixtureProposal`, and otherwise 1.
+        resampler_steps: Those that a `Transformer` resampler takes on its own before anything else.
+    """
+
+    steps: int | None = None
+    batch_size: int | None = None
+    lr: float = 1e-2
+    loss: Mapping[str, float] = field(default_factory=lambda: {"components": 1.0, "readout": 1.0})
+    monitor: str | None = "loss"
+    later_share: float | None = None
+    resampler_steps: int = 500
+
+    def __post_init__(self) -> None:
+        for name, minimum in (("steps", 0), ("batch_size", 1)):
+            if getattr(self, name) is not None:
+                require_count(f"pretrain.{name}", getattr(self, name), minimum)
+        if self.later_share is not None:
+            require_positive("pretrain.later_share", self.later_share)
+        require_count("pretrain.resampler_steps", self.resampler_steps, minimum=0)
+
+    def schedule(self, task: FilterTask, data: RunsDataModule, later_steps: float) -> Schedule:
+        if not has_mixture(task.filter):
+            return Schedule(self.steps or 0, self.batch_size or BATCH_SIZE, 5)
+        runs = data.splits.train
+        window = min(math.inf if follows_a_system(task.filter) else data.window or math.inf, runs.x.shape[1])
+        batch_size, steps = self.batch_size or min(BATCH_SIZE, max(8, round(ROWS_PER_BATCH / window))), self.steps
+        if steps is None and runs.xhat is not None and task.loss.needs_labels:
+            rows = int((runs.active & ~runs.xhat.isnan().all(-1).all(1, keepdim=True)).sum())
+            steps = min(max(round(PASSES * rows / (batch_size * window)), MIN_STEPS), MAX_STEPS)
+            steps = int(min(steps, STEPS_PER_LATER_STEP * later_steps))
+        # Few labels are soon overfitted, and only frequent validations catch the best moment.
+        return Schedule(steps or 0, batch_size, min(max((steps or 0) // 20, 5), 15))
+
+    def share_for(self, module: Filter) -> float:
+        return self.later_share or (TAUGHT_SHARE if has_mixture(module) else 1.0)
