@@ -4,26 +4,20 @@ defaults:
   - override /system: growth
   - override /forward: enkf
   - override /inverse: dpf
-  - override /resampler: systematic
-  - override /proposal: flow
-  - override /loss: components
+  - override /proposal: mixture
 
 inverse:
-  particles: 1000
-  pseudo_particles: 6.0
-  latent_dim: 0
-  memory_dim: 24
+  particles: 1536
+  training_particles: 384
 proposal:
-  guided: true
-  spread: 1.5
+  modes: 8
+  memory_dim: 64
 observation:
   xhat_only: true
 pretrain:
-  steps: 10000
+  steps: 9000
   monitor: null
-optimizer:
-  weight_decay: 0.05
-trainer:
-  max_epochs: 0  # the parts alone make the filter
+
 data:
-  val_runs: 100
+  train_runs: 30000
+  val_runs: 200

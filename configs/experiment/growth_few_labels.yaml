@@ -40,3 +40,4 @@ trainer:
   max_epochs: 2
 # The validation labels would be labels too, so they do not pick the checkpoint.
 monitor: null
+calibrate: null

@@ -17,3 +17,4 @@ loss:
 trainer:
   max_epochs: 20
 monitor: mse
+calibrate: null

@@ -1,27 +1,22 @@
 # @package _global_
-# The best settings that we found for the NanoBench flights.
+# The best settings that we found for the NanoBench flights, by cross-validation over flights.
 defaults:
   - nanobench
   - /symmetries: nanobench
-  - override /inverse: denkf
 
 inverse:
-  readout: true
-  remember_changes: true
-  latent_dim: 0
+  guesses: 4
+  memory_dim: 96
+  particles: 192
+  training_particles: 96
 pretrain:
-  steps: 4500
-  batch_size: 32
-  loss: {readout: 1.0, components: 0.01}
+  steps: 6000
+  batch_size: 16
+  lr: 7.0e-3
   monitor: null
-optimizer:
-  lr: 2.0e-3
-trainer:
-  max_epochs: 2
+gaps: 0.1
 calibrate: 0.9
 
 data:
-  val_fraction: 0.2  # flights differ widely, so the calibration needs several
-  window: 150
-  batch_size: 16
-  batches_per_epoch: 175
+  val_fraction: 0.16  # flights differ widely, so the calibration needs several
+  batch_size: 8

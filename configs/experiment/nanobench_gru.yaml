@@ -1,5 +1,5 @@
 # @package _global_
-# The baseline for nanobench_best, with the same flights, inputs, symmetries and calibration.
+# The baseline for nanobench_best, with the same flights, inputs, symmetries, optimiser, averaging and time.
 defaults:
   - nanobench
   - /symmetries: nanobench
@@ -7,15 +7,18 @@ defaults:
   - override /loss: supervised
 
 inverse:
-  remember_changes: true
+  guesses: 3
+loss:
+  readout: 1.0
 optimizer:
-  weight_decay: 0.01
+  lr: 7.0e-3
 trainer:
-  max_epochs: 5
+  max_epochs: 6
+gaps: 0.1
 calibrate: 0.9
 monitor: mse
 
 data:
-  val_fraction: 0.2
-  window: 150
+  val_fraction: 0.16
+  batch_size: 16
   batches_per_epoch: 1000

@@ -4,5 +4,6 @@ memory_dim: 64
 width: 64
 depth: 2
 remember_changes: true
+guesses: 0  # further GRUs to average with, which loss.readout trains
 angles: []
 action_angles: []

@@ -20,7 +20,7 @@ from omegaconf import DictConfig, OmegaConf
 from torchinv.cli.arguments import HYDRA_DEFAULTS, OUTPUT_DIR, key_of
 from torchinv.cli.settings import TYPED_KEY, Settings, filled
 from torchinv.core.errors import InputError
-from torchinv.training.migration import with_earlier_gain
+from torchinv.training.migration import with_earlier_gain, with_earlier_training
 
 # The top-level settings to which others link, and the keys under which they do.
 LINKS = {name: (name,) for name in ("proposal", "observation", "resampler", "assumed", "sampled_gain")}
@@ -37,7 +37,9 @@ def job_settings(command: str, config: DictConfig, repeats: Path | None) -> Iter
     _point_out_typos(values, defaults)
     if repeats:
         _follow_links(values, _plain(OmegaConf.load(repeats / "config.yaml")), list(map(key_of, job.overrides.task)))
-    values = filled(with_earlier_gain(values) if repeats and "sampled_gain" not in values else values, defaults)
+    if repeats and "sampled_gain" not in values:
+        values = with_earlier_training(with_earlier_gain(values)) if command == "train" else with_earlier_gain(values)
+    values = filled(values, defaults)
     if "output_dir" in values and values["output_dir"] not in (None, ""):
         is_default = _plain(config, resolve=False).get("output_dir", OUTPUT_DIR) == OUTPUT_DIR
         values["output_dir"] = str(_output_dir(job, Path(str(values["output_dir"])), is_default))

@@ -1,14 +1,16 @@
 """Matches `torchinv train resume=true` with the run that it continues."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 from yaml import safe_load
 
-from torchinv.cli.settings import CONFIGS, Settings, filled
+from torchinv.cli.settings import CONFIGS, Settings, filled, lookup
 from torchinv.core.errors import InputError
 from torchinv.training.building import locate, targets
 
@@ -21,15 +23,21 @@ def _is_free(key: str) -> bool:
     return key.partition(".")[0] in FREE_SECTIONS or key == "data.chunk_runs"
 
 
-def adopted(settings: Settings, earlier: dict[str, Any]) -> Settings:
-    """A command that says no more than which run to resume gets that run's settings."""
+def adopted(settings: Settings, earlier: dict[str, Any], had_other_defaults: bool = False) -> Settings:
+    """A command that says no more than which run to resume gets that run's settings.
+
+    So does any command for a run of an earlier release, apart from what it types, since the defaults have changed.
+    """
     if not earlier:
         raise InputError("This training was started in Python. Resume it there, with ti.train(..., resume=True).")
-    if not all(map(_is_free, settings.typed)):
+    if not all(map(_is_free, settings.typed)) and not had_other_defaults:
         chooses_gain = any(key.endswith("sampled_gain") for key in settings.typed)
         return replace(settings, config=_with_gains(settings.config, earlier, chooses_gain))
     config = filled(deepcopy(earlier), settings.config)
-    for key in [*settings.typed, "output_dir", "overwrite", "resume", "trust"]:
+    for key in settings.typed:
+        if not _is_free(key):
+            _set_typed(config, settings.config, key.split("."))
+    for key in [*filter(_is_free, settings.typed), "output_dir", "overwrite", "resume", "trust"]:
         section, _, option = key.partition(".")
         if key == "trainer":  # A preset changes only what it sets, so the run keeps its own budget.
             plain = safe_load((CONFIGS / "trainer/default.yaml").read_text())
@@ -42,6 +50,17 @@ def adopted(settings: Settings, earlier: dict[str, Any]) -> Settings:
     for name in set(targets(_without_shipped(config))) - set(targets(settings.config)):
         locate(name, settings.flag("trust"))
     return replace(settings, config=config)
+
+
+def _set_typed(config: dict[str, Any], command: dict[str, Any], path: list[str]) -> None:
+    """Of a group such as inverse=dpf, only the choice was typed, and not the defaults that come with it."""
+    with suppress(KeyError, TypeError):  # The name of an experiment is no setting.
+        value, section = lookup(command, path), lookup(config, path[:-1])
+        before = section.get(path[-1])
+        if not (isinstance(value, dict) and isinstance(before, dict)) or path == ["loss"]:
+            section[path[-1]] = str(Path(str(value)).resolve()) if path == ["data", "path"] and value else value
+        elif value.get("_target_") != before.get("_target_"):
+            section[path[-1]] = value
 
 
 def _without_shipped(config: dict[str, Any]) -> dict[str, Any]:

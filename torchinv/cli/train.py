@@ -31,7 +31,7 @@ def run(settings: Settings) -> float | None:
     """Returns the monitored value, for Hydra's sweepers. All that can be is checked before Lightning is imported."""
     folder, overwrite = settings.path("output_dir"), settings["overwrite"] is True
     if earlier := checkpoint_to_resume(folder) if settings.flag("resume") else None:
-        settings = adopted(settings, earlier.config)
+        settings = adopted(settings, earlier.config, had_other_defaults=earlier.format < 3)
     if is_writer():
         require_free_folder(folder, overwrite, resuming=bool(earlier))
     if str(settings["trainer"].get("precision")) in ("64", "64-true"):

@@ -57,7 +57,7 @@ def completed(settings: Settings, system: System | None, reader: LogReader | Non
     if (resampler := inverse.get("resampler") or {}).get("dim", 0) is None:
         inverse = inverse | {"resampler": resampler | {"dim": particle_dim}}
     data = settings["data"] | {"path": reader and str(reader.path.resolve())}
-    forward = completed_forward(settings, system, sizes, logged=reader is not None)
+    forward = with_recipe(completed_forward(settings, system, sizes, logged=reader is not None), settings["loss"])
     return replace(settings, config=settings.config | {"inverse": inverse, "forward": forward, "data": data})
 
 

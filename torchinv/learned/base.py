@@ -5,7 +5,7 @@ from statistics import NormalDist
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
@@ -72,6 +72,15 @@ class LearnedFilter(Filter):
             raise InputError(f"Cannot calibrate components {wrong}: they have no labels, or no reported spread.")
         self.stretch.mul_(factor)
         return self
+
+    def part_losses(
+        self, data: Trajectories, *, generator: Generator | None = None, truncate: int | None = None
+    ) -> dict[str, Tensor]:
+        """Losses that do not run the filter: under "readout", the scaled squared error of its guesses, if it has any."""
+        if self.guess is None:
+            return {}
+        x, a, timeline = self._checked_runs(data)
+        return {"readout": self.guess.loss(x, a, timeline, self._offsets(data, x), truncate)}
 
     def _offsets(self, data: Trajectories, origin: Tensor) -> Tensor:
         """The labels' scaled offsets from `origin`, with NaN for what is not known."""

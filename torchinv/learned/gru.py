@@ -1,6 +1,8 @@
 """The plain recurrent network that a learned filter has to beat."""
 
+import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -9,19 +11,23 @@ from torch import Generator, Tensor
 from torchinv.core.driver import Options, kept
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, InverseFilter, batch_axes, require_batch
+from torchinv.core.limits import require_dim
 from torchinv.core.linalg import symmetrise
 from torchinv.core.sequences import Timeline
 from torchinv.core.step import Step
 from torchinv.core.tensors import tree_map
 from torchinv.learned.base import LearnedFilter
+from torchinv.learned.guess import Guess, Guessed, mixed
 from torchinv.learned.memory import Memory, Recollection, delayed
 from torchinv.learned.networks import as_std, mlp
+from torchinv.learned.recurrence import Gru
 
 
 class GRUBelief(NamedTuple):
     memory: Recollection
     context: Tensor  # (*batch, context_dim)
     log_likelihood: Tensor  # (*batch), of all actions so far
+    guessed: Guessed | None = None
 
 
 class InverseGRU(LearnedFilter, InverseFilter):
@@ -32,6 +38,7 @@ class InverseGRU(LearnedFilter, InverseFilter):
 
     Args:
         width, depth: The size and the number of the heads' hidden layers.
+        guesses: Further GRUs, which the "readout" loss trains. In evaluation mode the estimate is the mean of all.
 
     The other arguments are those of `DifferentiableInversePF`.
     """
@@ -46,30 +53,44 @@ class InverseGRU(LearnedFilter, InverseFilter):
         width: int = 64,
         depth: int = 2,
         remember_changes: bool = False,
+        guesses: int = 0,
         angles: Iterable[int] = (),
         action_angles: Iterable[int] = (),
     ) -> None:
-        dims = state_dim, action_dim, input_dim, memory_dim
-        super().__init__(Memory(*dims, angles, action_angles, "current", remember_changes))
+        dims, inputs = (state_dim, action_dim, input_dim), (tuple(angles), tuple(action_angles))
+        super().__init__(Memory(*dims, memory_dim, *inputs, "current", remember_changes))
+        if require_dim("guesses", guesses, 0):
+            self.guess = Guess(
+                Memory(*dims, None, *inputs, "current", remember_changes), guesses, Gru, memory_dim, width
+            )
         self.outputs = [state_dim, state_dim, state_dim * (state_dim - 1) // 2]
         self.head = mlp(self.memory.context_dim, sum(self.outputs), width, depth)
         self.forecast = mlp(memory_dim + state_dim + input_dim, 2 * action_dim, width, 1)
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> GRUBelief:
         batch = batch_axes(runs)
-        return GRUBelief(self.memory.init(batch), self.zeros(*batch, self.memory.context_dim), self.zeros(*batch))
+        guessed = self.guess.init(batch) if self.guess and not self.training else None
+        context = self.zeros(*batch, self.memory.context_dim)
+        return GRUBelief(self.memory.init(batch), context, self.zeros(*batch), guessed)
 
     def step(self, belief: GRUBelief, x: Tensor, a: Tensor, at: Step) -> GRUBelief:
         require_batch(belief.log_likelihood, x, a)
         memory, context = self.memory(belief.memory, x, a, at)
-        return GRUBelief(memory, context, belief.log_likelihood + self._log_density(belief.memory.hidden, memory, a))
+        log_likelihood = belief.log_likelihood + self._log_density(belief.memory.hidden, memory, a)
+        guessed = self.guess(belief.guessed, x, a, at) if self.guess and belief.guessed else None
+        return GRUBelief(memory, context, log_likelihood, guessed)
 
     def estimate(self, belief: GRUBelief) -> Estimate:
         offset, spread, coupling = self.head(belief.context).split(self.outputs, -1)
         below = torch.ones(self.space.dim, self.space.dim, dtype=torch.bool, device=offset.device).tril(-1)
         factor = self.offset.std.unsqueeze(-1) * torch.diag_embed(as_std(spread)).masked_scatter(below, coupling)
         mean = self.space.wrap(belief.memory.row.x + self.offset.restore(offset))
-        return Estimate(mean, self._calibrated(symmetrise(factor @ factor.mT)), belief.log_likelihood)
+        estimate = Estimate(mean, symmetrise(factor @ factor.mT), belief.log_likelihood)
+        if self.guess and (guessed := belief.guessed):
+            logit = torch.full_like(mean, math.log(len(self.guess.heads)))
+            gap, variance = (guessed.mean - offset) * self.offset.std, guessed.variance * self.offset.std.square()
+            estimate = mixed(estimate, gap, variance, logit, self.space)
+        return replace(estimate, cov=self._calibrated(estimate.cov))
 
     def _sweep(
         self, belief: GRUBelief, sequences: list[Tensor], timeline: Timeline, options: Options
@@ -82,9 +103,10 @@ class InverseGRU(LearnedFilter, InverseFilter):
             after_cut = torch.arange(x.shape[1], device=x.device).unsqueeze(-1) % options.truncate == 0
             last_hidden = torch.where(after_cut, last_hidden.detach(), last_hidden)
         log_likelihood = belief.log_likelihood + self._log_density(last_hidden, memory, a).sum(1)
-        fields = kept(self, GRUBelief(memory, context, log_likelihood), options)
+        guessed = belief.guessed and self.guess and self.guess.sweep(belief.guessed, x, a, timeline, options.truncate)
+        fields = kept(self, GRUBelief(memory, context, log_likelihood, guessed), options)
         mean, cov = tree_map(timeline.held, (fields["mean"], fields.get("cov")))
-        last = GRUBelief(*tree_map(timeline.last, (memory, context)), log_likelihood)
+        last = GRUBelief(*tree_map(timeline.last, (memory, context)), log_likelihood, tree_map(timeline.last, guessed))
         return last, Estimate(mean, cov, log_likelihood)
 
     def _log_density(self, last_hidden: Tensor, memory: Recollection, a: Tensor) -> Tensor:

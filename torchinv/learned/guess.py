@@ -17,6 +17,7 @@ from torchinv.learned.networks import MIN_STD, as_std, mlp, quiet, squashed
 from torchinv.learned.recurrence import Gru, Lstm
 
 SPREAD_WEIGHT = 0.1  # of the likelihood that trains a guess's spread, beside its squared error
+START_LOGIT = 1.4  # of the guess's share, which is then 80%
 
 
 class Guessed(NamedTuple):
@@ -86,14 +87,15 @@ class Guess(nn.Module):
 class Blend(nn.Module):
     """Weighs a guess against the samples' estimate, for each component, by how sure each is and how far they differ.
 
-    It starts at equal shares, and only running the whole filter can train it.
+    It also rescales the spread. Only running the whole filter can train it, and show how far the samples can be
+    trusted: parts that fit the labels one step ahead may still drift. So it starts by leaning on the guess.
     """
 
     def __init__(self, space: Space) -> None:
         super().__init__()
         self.space = space
         self.gate = quiet(mlp(5, 2, 16, 1))
-        self.leaning = nn.Parameter(torch.zeros(space.dim, 2))
+        self.leaning = nn.Parameter(torch.tensor([START_LOGIT, 0.0]).repeat(space.dim, 1))
 
     def forward(self, estimate: Estimate, guess: Tensor, variance: Tensor, scale: Tensor) -> Estimate:
         """`guess` and its `variance` (*batch, n) are in the units of the data, and `scale` (n,) is the offset's."""
@@ -101,9 +103,7 @@ class Blend(nn.Module):
         own = diagonal(estimate.cov) + (MIN_STD * scale).square()
         signs = [(own / variance).log() / 2, (variance / scale.square()).log() / 2]
         signs += [squashed(gap.abs() * spread.rsqrt()) / 2 for spread in (own, variance)]
-        signs.append(
-            torch.zeros_like(gap) if estimate.ess is None else 3 * estimate.ess.rsqrt().unsqueeze(-1).expand_as(gap)
-        )
+        signs.append(torch.zeros_like(gap) + (0 if estimate.ess is None else 3 * estimate.ess.rsqrt().unsqueeze(-1)))
         # Detached, so that the parts do not learn to steer the gate by misstating their spread.
         logit, log_stretch = (self.leaning + self.gate(torch.stack(signs, -1).detach())).unbind(-1)
         estimate = mixed(estimate, gap, variance, logit, self.space)

@@ -13,7 +13,7 @@ from torchinv.data.fingerprints import Fingerprint
 from torchinv.data.splits import Record
 from torchinv.data.writing import atomic
 from torchinv.training.building import build_filter
-from torchinv.training.migration import with_earlier_gain
+from torchinv.training.migration import with_earlier_gain, with_earlier_training
 from torchinv.training.recipes import Recipe, cooked, recipe_of
 
 FORMAT = 3
@@ -49,6 +49,7 @@ class Checkpoint(NamedTuple):
     split: Record | None
     weights: dict[str, Tensor]
     step: int  # of the optimiser
+    format: int = FORMAT
 
     def rebuild(self, trust: bool) -> Filter:
         if self.obstacle:
@@ -109,8 +110,9 @@ def read_checkpoint(path: Path) -> Checkpoint:
         needs_config = config or not (recipe or obstacle)
         if needs_config and not all(isinstance(config[key], dict) for key in ("system", "forward", "inverse", "data")):
             raise TypeError(config)
-        config = config if version >= 3 else with_earlier_gain(config)
-        return Checkpoint(config, recipe, obstacle, split_in(content), weights, int(content.get("global_step", 0)))
+        config = config if version >= 3 else with_earlier_training(with_earlier_gain(config))
+        step = int(content.get("global_step", 0))
+        return Checkpoint(config, recipe, obstacle, split_in(content), weights, step, version)
     except (KeyError, IndexError, TypeError, AttributeError, json.JSONDecodeError) as error:
         raise InputError(f"{path} is not a torchinv checkpoint.") from error
 

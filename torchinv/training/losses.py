@@ -10,6 +10,8 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.filter import Filter
 from torchinv.core.linalg import identity_like, whitener
 from torchinv.core.space import Space
+from torchinv.learned.base import LearnedFilter
+from torchinv.learned.gru import InverseGRU
 from torchinv.learned.sampling import SamplingFilter
 from torchinv.model.forward_runs import ForwardRuns
 from torchinv.model.trajectories import Trajectories
@@ -77,7 +79,10 @@ class Loss(nn.Module):
                 f"loss.action_nll is a likelihood, but {type(module.observation).__name__} is not normalised: "
                 "raising every score would lower the loss without end. Use loss=supervised, or another model."
             )
-        if not sampling and (terms := sorted(PART_TERMS & self.weights.keys())):
+        guesses = isinstance(module, LearnedFilter) and module.guess is not None
+        if not sampling and guesses and "readout" not in self.weights:
+            raise InputError(f"Only the readout loss trains the guesses of {name}. Give it a weight, or set guesses=0.")
+        if not sampling and (terms := sorted(PART_TERMS & self.weights.keys() - ({"readout"} if guesses else set()))):
             raise InputError(f"The {terms[0]} loss trains the parts of dpf or denkf, and {name} has none.")
         if "components" in self.weights and sampling and not sampling.can_be_taught:
             raise InputError(
@@ -87,8 +92,8 @@ class Loss(nn.Module):
         if self.weights.keys() == {"components"} and sampling and sampling.readout is not None:
             raise InputError("The components loss alone leaves the readout untrained. Give the readout loss a weight.")
         absent = {"measurement_mse"} if not sampling or sampling.measurement is None else set()
-        absent |= {"readout"} if not sampling or (sampling.readout is None and sampling.guess is None) else set()
-        if sampling and sampling.guess is not None and not self.trains_guesses:
+        absent |= set() if guesses or (sampling and sampling.readout is not None) else {"readout"}
+        if guesses and not self.trains_guesses:
             raise InputError(
                 f"{name} blends in a guess, which only the mse, state_nll and readout losses train. "
                 "Build it with guesses=0."
@@ -132,9 +137,9 @@ class Loss(nn.Module):
                 assert estimate.measurement_mean is not None
                 error, known = _errors(data.y, estimate.measurement_mean, data, module.measurement.space)
                 terms["measurement_mse"] = (error / module.measurement.std).square().sum() / known.sum().clamp_min(1)
-            if wanted := sorted(PART_TERMS & self.weights.keys()):
-                parts = module.part_losses(data, generator=generator, truncate=truncate)
-                terms |= {name: parts[name] for name in wanted if name in parts}
+        if isinstance(module, LearnedFilter) and (wanted := sorted(PART_TERMS & self.weights.keys())):
+            parts = module.part_losses(data, generator=generator, truncate=truncate)
+            terms |= {name: parts[name] for name in wanted if name in parts}
         if not terms:
             raise InputError("measurement_mse needs the measurements y. Name their columns in data.columns.y.")
         return {"loss": torch.stack([self.weights[name] * term for name, term in terms.items()]).sum(), **terms}
@@ -165,7 +170,8 @@ def usual_loss(module: Filter, data: Trajectories | None) -> Loss:
     """The likelihood for runs without labels, and otherwise the mix of configs/loss/mixed.yaml."""
     if data is not None and not is_labelled(data):
         return as_loss("action_nll", module)
-    return Loss(mse=1.0, state_nll=0.1, action_nll=0.1 * module.has_likelihood, measurement_mse=0.1)
+    readout = float(isinstance(module, InverseGRU) and module.guess is not None)
+    return Loss(mse=1.0, state_nll=0.1, action_nll=0.1 * module.has_likelihood, measurement_mse=0.1, readout=readout)
 
 
 def require_parameters(module: Filter) -> Filter:

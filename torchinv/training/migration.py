@@ -19,6 +19,11 @@ def with_earlier_gain(config: Mapping[str, Any]) -> dict[str, Any]:
     return dict(_pinned(config)) | {"sampled_gain": PRINTED_GAIN if is_growth else None}
 
 
+def with_earlier_training(config: Mapping[str, Any]) -> dict[str, Any]:
+    """Up to format 2, training hid no observations, and its only optimiser was AdamW."""
+    return {"calibrate": None, "gaps": 0.0, **config, "optimizer": {"muon": False} | config.get("optimizer", {})}
+
+
 def _pinned(spec: Any) -> Any:
     if isinstance(spec, list):
         return list(map(_pinned, spec))

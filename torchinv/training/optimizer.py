@@ -55,12 +55,8 @@ def _rate(step: int, total: float) -> float:
 
 def _inner_matrices(module: nn.Module) -> set[nn.Parameter]:
     """A network's last layer has rows that mean different things, which one common step does not suit."""
-    last = {
-        p
-        for part in module.modules()
-        if isinstance(part, nn.Sequential) and len(part) > 2
-        for p in part[-1].parameters()
-    }
+    networks = (part for part in module.modules() if isinstance(part, nn.Sequential) and len(part))
+    last = {p for network in networks for p in network[-1].parameters()}
     return {p for p in module.parameters() if p.ndim == 2 and len(p) >= MIN_MUON_ROWS} - last
 
 

@@ -15,7 +15,7 @@ from torchinv.training.task import FilterTask
 BATCH_SIZE = 64
 ROWS_PER_BATCH = 3200
 # A stage of automatic length sees each labelled row about PASSES times, within these numbers of steps.
-PASSES, MIN_STEPS, MAX_STEPS = 100, 300, 3600
+PASSES, MIN_STEPS, MAX_STEPS = 100, 300, 3000
 STEPS_PER_LATER_STEP = 30  # so that a short trial stays short
 TAUGHT_SHARE = 0.01
 

@@ -1,9 +1,9 @@
 # @package _global_
 # inverse=denkf with proposal=mixture selects this file. The parts train first, so the last stage can be short.
 data:
-  batch_size: 24
-  batches_per_epoch: 40
+  batch_size: 16
+  batches_per_epoch: 50
 optimizer:
   weight_decay: 0.1
 trainer:
-  max_epochs: 3
+  max_epochs: 2

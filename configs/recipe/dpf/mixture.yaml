@@ -2,11 +2,11 @@
 # inverse=dpf with proposal=mixture selects this file. The parts train first, so the last stage can be short.
 inverse:
   particles: 384  # six share each parent
-  training_particles: 96
+  training_particles: 144
 data:
-  batch_size: 24
-  batches_per_epoch: 40
+  batch_size: 16
+  batches_per_epoch: 50
 optimizer:
   weight_decay: 0.1
 trainer:
-  max_epochs: 3
+  max_epochs: 2
