@@ -7,6 +7,7 @@ import torchinv as ti
 from torchinv.cli import main
 
 QUICK = (
+    "pretrain.steps=0",
     "trainer.max_epochs=2",
     "trainer.log_every_n_steps=1",
     "data.batches_per_epoch=2",

@@ -5,12 +5,12 @@ defaults:
   - /symmetries: nanobench
 
 inverse:
-  guesses: 4
+  guesses: 3
   memory_dim: 96
   particles: 192
   training_particles: 96
 pretrain:
-  steps: 6000
+  steps: 7000
   batch_size: 16
   lr: 7.0e-3
   monitor: null

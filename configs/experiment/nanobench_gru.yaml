@@ -7,7 +7,7 @@ defaults:
   - override /loss: supervised
 
 inverse:
-  guesses: 3
+  guesses: 2
 loss:
   readout: 1.0
 optimizer:

@@ -121,7 +121,7 @@ def test_symmetries_vary_the_training_windows(tmp_path, monkeypatch):
         ("inverse=denkf proposal=guided", "needs weights"),
         ("proposal=assumed pretrain.steps=5", "needs a proposal with a density"),
         ("inverse=gru pretrain.steps=5", "InverseGRU has none"),
-        ("loss=mse loss.mse=0 loss.readout=1", "inverse.readout=true"),
+        ("proposal=gaussian loss=mse loss.mse=0 loss.readout=1", "inverse.readout=true"),
         ("inverse.readout=true loss=components loss.readout=0", "readout untrained"),
         ("observation=known learn=[action_noise]", "already learnable"),
         ("inverse=iekf learn=[gravity]", "Cannot learn 'gravity'"),

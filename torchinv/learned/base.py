@@ -76,7 +76,7 @@ class LearnedFilter(Filter):
     def part_losses(
         self, data: Trajectories, *, generator: Generator | None = None, truncate: int | None = None
     ) -> dict[str, Tensor]:
-        """Losses that do not run the filter: under "readout", the scaled squared error of its guesses, if it has any."""
+        """Losses that do not run the filter: under "readout", the scaled squared error of any guesses."""
         if self.guess is None:
             return {}
         x, a, timeline = self._checked_runs(data)

@@ -60,9 +60,8 @@ class InverseGRU(LearnedFilter, InverseFilter):
         dims, inputs = (state_dim, action_dim, input_dim), (tuple(angles), tuple(action_angles))
         super().__init__(Memory(*dims, memory_dim, *inputs, "current", remember_changes))
         if require_dim("guesses", guesses, 0):
-            self.guess = Guess(
-                Memory(*dims, None, *inputs, "current", remember_changes), guesses, Gru, memory_dim, width
-            )
+            features = Memory(*dims, None, *inputs, "current", remember_changes)
+            self.guess = Guess(features, guesses, Gru, memory_dim, width)
         self.outputs = [state_dim, state_dim, state_dim * (state_dim - 1) // 2]
         self.head = mlp(self.memory.context_dim, sum(self.outputs), width, depth)
         self.forecast = mlp(memory_dim + state_dim + input_dim, 2 * action_dim, width, 1)
@@ -103,7 +102,8 @@ class InverseGRU(LearnedFilter, InverseFilter):
             after_cut = torch.arange(x.shape[1], device=x.device).unsqueeze(-1) % options.truncate == 0
             last_hidden = torch.where(after_cut, last_hidden.detach(), last_hidden)
         log_likelihood = belief.log_likelihood + self._log_density(last_hidden, memory, a).sum(1)
-        guessed = belief.guessed and self.guess and self.guess.sweep(belief.guessed, x, a, timeline, options.truncate)
+        guessed = belief.guessed
+        guessed = self.guess.sweep(guessed, x, a, timeline, options.truncate) if self.guess and guessed else None
         fields = kept(self, GRUBelief(memory, context, log_likelihood, guessed), options)
         mean, cov = tree_map(timeline.held, (fields["mean"], fields.get("cov")))
         last = GRUBelief(*tree_map(timeline.last, (memory, context)), log_likelihood, tree_map(timeline.last, guessed))

@@ -144,17 +144,21 @@ class LearnedParticleFilter(SamplingFilter):
 class DifferentiableInversePF(LearnedParticleFilter, InverseFilter):
     """An inverse particle filter with networks in place of the system and of the attacker's filter.
 
-    Call `fit_scaling(data)` once, then train it like any module.
+    `proposal=learned.MixtureProposal` gives the most accurate one, which `torchinv train` builds by default. Train
+    it with `train`, or call `fit_scaling(data)` once and then train it like any module.
 
     Args:
         state_dim, action_dim, input_dim: Sizes of x, a and u.
         particles: Particle count.
         training_particles: The count in training mode, where fewer are faster. By default `particles`.
         latent_dim: Coordinates that each particle carries beside xhat.
-        memory_dim: Size of the recurrent memory that the particles of a run share.
+        memory_dim: Size of the recurrent memory that the particles of a run share, and of each guess's.
         remember_actions: Whether the memory sees past actions. Turn it off for large ones, such as images.
         remember_changes: Whether it also sees the changes of u and of the action, which helps at high sampling rates.
+            By default only with a `MixtureProposal`.
         readout: Let the memory guess xhat itself, and the particles model only the error of that guess.
+        guesses: Recurrent networks that guess xhat directly. The estimate is a learned blend of their mean with the
+            particles'. By default one with a `MixtureProposal`, and otherwise none.
         measurement_dim: Components of the attacker's measurement y that each particle carries, and estimates.
         proposal, observation: Build the two networks from a `learned.Sizes`.
         resampler: By default `Soft()`.

@@ -47,9 +47,9 @@ class Lstm(Recurrent):
         super().__init__(nn.LSTM, inputs, size, 2 * size)
 
     def forward(self, inputs: Tensor, state: Tensor) -> Tensor:
-        (output, cell), layer = state.chunk(2, -1), self.layer
-        weight = torch.cat([layer.weight_ih_l0, layer.weight_hh_l0], -1)
-        gates = linear(torch.cat([self._lifted(inputs), output], -1), weight, layer.bias_ih_l0 + layer.bias_hh_l0)
+        (output, cell), (from_inputs, from_output, *biases) = state.chunk(2, -1), self.layer.all_weights[0]
+        weight = torch.cat([from_inputs, from_output], -1)
+        gates = linear(torch.cat([self._lifted(inputs), output], -1), weight, biases[0] + biases[1])
         write, keep, _, show = gates.sigmoid().chunk(4, -1)
         cell = keep * cell + write * _tanh(gates[..., 2 * self.size : 3 * self.size])
         return torch.cat([show * _tanh(cell), cell], -1)

@@ -132,11 +132,11 @@ class Loss(nn.Module):
             role = "x" if isinstance(data, ForwardRuns) else "xhat"
             raise InputError(f"This loss needs the labels {role}. Without them, use loss=action.")
         terms = {} if estimate is None else self._of_estimate(estimate, data, module.space, scale)
-        if isinstance(module, SamplingFilter):
-            if "measurement_mse" in self.weights and estimate and module.measurement and data.y is not None:
-                assert estimate.measurement_mean is not None
-                error, known = _errors(data.y, estimate.measurement_mean, data, module.measurement.space)
-                terms["measurement_mse"] = (error / module.measurement.std).square().sum() / known.sum().clamp_min(1)
+        scaler = module.measurement if isinstance(module, SamplingFilter) else None
+        if "measurement_mse" in self.weights and estimate and scaler and data.y is not None:
+            assert estimate.measurement_mean is not None
+            error, known = _errors(data.y, estimate.measurement_mean, data, scaler.space)
+            terms["measurement_mse"] = (error / scaler.std).square().sum() / known.sum().clamp_min(1)
         if isinstance(module, LearnedFilter) and (wanted := sorted(PART_TERMS & self.weights.keys())):
             parts = module.part_losses(data, generator=generator, truncate=truncate)
             terms |= {name: parts[name] for name in wanted if name in parts}

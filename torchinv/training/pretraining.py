@@ -16,7 +16,7 @@ BATCH_SIZE = 64
 ROWS_PER_BATCH = 3200
 # A stage of automatic length sees each labelled row about PASSES times, within these numbers of steps.
 PASSES, MIN_STEPS, MAX_STEPS = 100, 300, 3000
-STEPS_PER_LATER_STEP = 30  # so that a short trial stays short
+STEPS_PER_LATER_RUN = 2  # at most, for each run that the next stage sees, so that a short trial stays short
 TAUGHT_SHARE = 0.01
 
 
@@ -65,7 +65,7 @@ class Pretraining:
         if steps is None and runs.xhat is not None and task.loss.needs_labels:
             rows = int((runs.active & ~runs.xhat.isnan().all(-1).all(1, keepdim=True)).sum())
             steps = min(max(round(PASSES * rows / (batch_size * window)), MIN_STEPS), MAX_STEPS)
-            steps = int(min(steps, STEPS_PER_LATER_STEP * later_steps))
+            steps = int(min(steps, STEPS_PER_LATER_RUN * later_steps * data.batch_size))
         # Few labels are soon overfitted, and only frequent validations catch the best moment.
         return Schedule(steps or 0, batch_size, min(max((steps or 0) // 20, 5), 15))
 
