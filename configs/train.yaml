@@ -27,7 +27,7 @@ pretrain:
   lr: 1.0e-2
   loss: {components: 1.0, readout: 1.0}
   monitor: loss
-  later_share: null  # of optimizer.lr, for these parts in the next stage: 0.01 with proposal=mixture, otherwise 1
+  later_share: null  # of optimizer.lr, for these parts in the next stage: 0.02 with proposal=mixture, otherwise 1
   resampler_steps: 500  # for resampler=transformer, whatever the steps above
 
 # CPU threads while fitting. A step is thousands of small operations, which gain nothing from a second thread,

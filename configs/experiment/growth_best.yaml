@@ -15,7 +15,8 @@ proposal:
 observation:
   xhat_only: true
 pretrain:
-  steps: 9000
+  steps: 7000
+  batch_size: 64
   monitor: null
 
 data:

@@ -13,7 +13,7 @@ loss:
 optimizer:
   lr: 7.0e-3
 trainer:
-  max_epochs: 6
+  max_epochs: 7
 gaps: 0.1
 calibrate: 0.9
 monitor: mse

@@ -35,6 +35,7 @@ class Task:
     runs: int = 0  # to simulate for the tests
     long_runs: int = 0
     groups: dict[str, list[int]] = field(default_factory=dict)  # components of one unit; by default the config's
+    gru: str = ""  # overrides that keep the GRU's time near the default filter's
 
 
 # Each validates on about as many rows as Growth does by default.
@@ -64,7 +65,7 @@ TASKS = {
         runs=40,
         long_runs=6,
     ),
-    "flights": Task("The NanoBench flights", "experiment=nanobench"),
+    "flights": Task("The NanoBench flights", "experiment=nanobench", gru="data.batch_size=32"),
 }
 
 

@@ -18,6 +18,7 @@ from torchinv.learned.recurrence import Gru, Lstm
 
 SPREAD_WEIGHT = 0.1  # of the likelihood that trains a guess's spread, beside its squared error
 START_LOGIT = 1.4  # of the guess's share, which is then 80%
+PACE = 4.0  # lets that logit move by several units in the hundred steps of a short stage
 
 
 class Guessed(NamedTuple):
@@ -95,7 +96,7 @@ class Blend(nn.Module):
         super().__init__()
         self.space = space
         self.gate = quiet(mlp(5, 2, 16, 1))
-        self.leaning = nn.Parameter(torch.tensor([START_LOGIT, 0.0]).repeat(space.dim, 1))
+        self.leaning = nn.Parameter(torch.zeros(space.dim, 2))
 
     def forward(self, estimate: Estimate, guess: Tensor, variance: Tensor, scale: Tensor) -> Estimate:
         """`guess` and its `variance` (*batch, n) are in the units of the data, and `scale` (n,) is the offset's."""
@@ -105,8 +106,8 @@ class Blend(nn.Module):
         signs += [squashed(gap.abs() * spread.rsqrt()) / 2 for spread in (own, variance)]
         signs.append(torch.zeros_like(gap) + (0 if estimate.ess is None else 3 * estimate.ess.rsqrt().unsqueeze(-1)))
         # Detached, so that the parts do not learn to steer the gate by misstating their spread.
-        logit, log_stretch = (self.leaning + self.gate(torch.stack(signs, -1).detach())).unbind(-1)
-        estimate = mixed(estimate, gap, variance, logit, self.space)
+        change, log_stretch = (self.leaning + self.gate(torch.stack(signs, -1).detach())).unbind(-1)
+        estimate = mixed(estimate, gap, variance, START_LOGIT + change + PACE * self.leaning[:, 0], self.space)
         return replace(estimate, cov=estimate.cov * _outer(log_stretch.tanh().exp()))
 
 

@@ -13,11 +13,11 @@ from torchinv.training.data_module import RunsDataModule
 from torchinv.training.task import FilterTask
 
 BATCH_SIZE = 64
-ROWS_PER_BATCH = 3200
+ROWS_PER_BATCH = 2400
 # A stage of automatic length sees each labelled row about PASSES times, within these numbers of steps.
-PASSES, MIN_STEPS, MAX_STEPS = 100, 300, 3000
+PASSES, MIN_STEPS, MAX_STEPS = 100, 300, 2500
 STEPS_PER_LATER_RUN = 2  # at most, for each run that the next stage sees, so that a short trial stays short
-TAUGHT_SHARE = 0.01
+TAUGHT_SHARE = 0.02
 
 
 class Schedule(NamedTuple):
@@ -35,7 +35,7 @@ class Pretraining:
             number of labels, and any other filter takes none.
         batch_size: By default 64, or fewer where a `MixtureProposal` gets long windows.
         lr, loss, monitor: Its own settings, as for the whole filter.
-        later_share: The share of the next stage's learning rate that the parts get. By default 0.01 with a
+        later_share: The share of the next stage's learning rate that the parts get. By default 0.02 with a
             `MixtureProposal`, and otherwise 1.
         resampler_steps: Those that a `Transformer` resampler takes on its own before anything else.
     """

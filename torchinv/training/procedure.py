@@ -33,6 +33,8 @@ from torchinv.training.stages import Stage
 from torchinv.training.task import FilterTask
 
 EPOCHS = 5
+# The draws alone move a validation loss by several percent. That must not bring back a blend that was never trained.
+HANDICAP = 0.1
 
 
 def train(
@@ -95,11 +97,11 @@ def train(
             if is_writer():
                 begin_training(folder, origin_of(module), replacing=overwrite and not earlier)
                 _announce(module, data.splits, folder)
-            _fit(first, last, plan.resampler_steps)
+            _fit(first, last, plan)
         return _tested(last, others)
 
 
-def _fit(first: Stage | None, last: Stage, resampler_steps: int) -> None:
+def _fit(first: Stage | None, last: Stage, plan: Pretraining) -> None:
     def say(message: str) -> None:
         if is_writer():
             print(message, flush=True)
@@ -107,16 +109,16 @@ def _fit(first: Stage | None, last: Stage, resampler_steps: int) -> None:
     if step := last.resumed_step or (first and first.resumed_step):
         say(f"Resuming after step {step}.")
     for part in last.task.filter.modules():
-        if isinstance(part, Transformer) and resampler_steps and not step:
-            say(f"Pre-training the resampler for {resampler_steps} steps.")
+        if isinstance(part, Transformer) and plan.resampler_steps and not step:
+            say(f"Pre-training the resampler for {plan.resampler_steps} steps.")
             torch.manual_seed(last.data.seed)
-            part.pretrain(resampler_steps)
+            part.pretrain(plan.resampler_steps)
     if first and not last.resumed_step:
         say("Training the parts on their own.")
         first.fit()
         say("Training the whole filter.")
-    # The pre-trained filter competes for best.ckpt, so the second stage can only improve on it.
-    last.fit(validate_first=first is not None)
+    # The pre-trained filter competes for best.ckpt, so the second stage cannot spoil it.
+    last.fit(validate_first=first is not None, handicap=HANDICAP if plan.steps is None else 0.0)
     if last.trainer.global_step == last.resumed_step > 0:
         say("The training was already finished, and took no step. To extend it, raise its limits.")
 

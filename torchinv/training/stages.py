@@ -74,12 +74,13 @@ class Stage:
         data, folder = self.data.for_parts(batch_size, per_epoch), self.folder / PRETRAIN_FOLDER
         return Stage(task, data, folder, plan.monitor, self.resume, self.hyperparameters, options)
 
-    def fit(self, validate_first: bool = False) -> None:
-        """Leaves the filter with the weights of best.ckpt."""
+    def fit(self, validate_first: bool = False, handicap: float = 0.0) -> None:
+        """Leaves the filter with the weights of best.ckpt. The first validation counts as `handicap` times worse."""
         trainer, last = self.trainer, self.folder / LAST if self.resumed_step else None
         try:
             if validate_first and not last and trainer.limit_val_batches:
                 trainer.validate(self.task, datamodule=self.data, verbose=False)
+                self.keeper.best += handicap * abs(self.keeper.best) if handicap else 0.0
             trainer.fit(self.task, datamodule=self.data, ckpt_path=last, weights_only=True)
             self.keeper.catch_up(trainer, self.task, self.data)
         except SystemExit as stop:  # Lightning's answer to Ctrl-C and to SIGTERM, the second with a status of 0
