@@ -12,7 +12,7 @@ from benchmarks import trainings
 # Not 0, whose test runs give the manual's other figures, and so must not choose the defaults.
 SEEDS = (1, 2, 3)
 SHARED = "system=growth forward=enkf data.window=25 trainer.max_epochs=3 data.val_runs=100 data.test_runs=500"
-BASE = "inverse=dpf resampler=soft proposal=gaussian loss=mixed pretrain.steps=0"
+BASE = "inverse=dpf resampler=soft proposal=gaussian loss=mixed pretrain.steps=0 gaps=0 calibrate=null"
 PARTS_FIRST = "pretrain.steps=1500 inverse.latent_dim=0 optimizer.lr=1e-3 trainer.max_epochs=1"
 WHOLE_RUNS = "data.window=null data.batch_size=24"  # a known model needs them; the rows per batch stay the same
 ASSUMED = f"proposal=assumed assumed=enkf truncate=2 optimizer.lr=3e-3 trainer.max_epochs=1 {WHOLE_RUNS}"

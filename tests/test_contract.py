@@ -37,14 +37,15 @@ def corrected(cls, **options):
     return partial(cls, **(small | options), memory_dim=3)
 
 
-def model_free(cls):
+def model_free(cls, **options):
     small = {
         "proposal": partial(ti.learned.GaussianProposal, width=4),
         "observation": partial(ti.learned.GaussianObservation, width=4),
-    }
+    } | options
     return lambda system: cls(None, 8, state_dim=2, measurement_dim=2, input_dim=1, memory_dim=3, **small).double()
 
 
+MIXTURE = partial(ti.learned.MixtureProposal, width=4, modes=2, memory_dim=3, children=3)
 KALMAN_TYPE = ["SOEKF", "DEKF", "OneStepEKF", "OneStepSOEKF", "UKF", "CKF", "QKF", "CQKF"]
 UNKNOWN_INPUT = ["UnknownInputKF", "UnknownInputEKF", "InverseUnknownInputKF", "InverseUnknownInputEKF"]
 FILTERS = {
@@ -118,6 +119,12 @@ FILTERS = {
     "DifferentiableInverseEnKF-assumed": learned(
         ti.DifferentiableInverseEnKF, {"proposal": partial(ti.learned.AssumedProposal, width=4)}, members=8
     ),
+    "DifferentiableInversePF-memory": learned(ti.DifferentiableInversePF, particles=8, proposal=MIXTURE),
+    "DifferentiableInverseEnKF-memory": learned(ti.DifferentiableInverseEnKF, members=8, guesses=2, proposal=MIXTURE),
+    "InversePF-DifferentiablePF-memory": lambda system: ti.InversePF(
+        system, model_free(ti.DifferentiablePF, proposal=MIXTURE)(system), 3
+    ),
+    "InverseGRU-guesses": lambda system: ti.InverseGRU(2, 2, 1, memory_dim=3, width=4, guesses=2).double().eval(),
     "DifferentiablePF": corrected(ti.DifferentiablePF, particles=8, latent_dim=1),
     "DifferentiableEnKF": corrected(ti.DifferentiableEnKF, members=8),
     "DifferentiablePF-free": model_free(ti.DifferentiablePF),
@@ -342,7 +349,9 @@ def test_inference_mode_changes_nothing(case):
         assert_close(case.run(case.data[[0, 1, 2]], copy.deepcopy(case.filter)).mean, expected.mean)
 
 
+# A mixture's modes get the gradient of the mean over draws, which tests/learned/test_mixture.py checks.
 @pytest.mark.slow
+@pytest.mark.parametrize("case", [name for name in FILTERS if not name.endswith("-memory")], indirect=True)
 def test_gradients_match_finite_differences(case):
     """With the random numbers fixed, every filter is smooth between the jumps of its discrete choices."""
     weights = torch.randn(RUNS, STEPS, 2, dtype=torch.float64)

@@ -40,6 +40,7 @@ def make(cls, proposal, observation, data, **options):
         1,
         memory_dim=4,
         latent_dim=LATENT,
+        guesses=0,  # which not every loss trains
         measurement_dim=MEASUREMENTS * (proposal == "joint"),
         proposal=build(spec("proposal", proposal) | {"width": 8} | ({"guided": True} if guided else {}), offers),
         observation=build(spec("observation", observation), offers),
@@ -70,7 +71,7 @@ def check_every_loss(inverse, proposal, observation, data):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("observation", choices("observation"))
-@pytest.mark.parametrize("proposal", [*choices("proposal"), "flow+guided", "joint+guided"])
+@pytest.mark.parametrize("proposal", [*choices("proposal"), "flow+guided", "joint+guided", "mixture+guided"])
 def test_particle_filter(proposal, observation, data):
     for name in choices("resampler") if "+" not in proposal else ["soft"]:
         size = {"dim": STATES + LATENT + MEASUREMENTS * (proposal == "joint")} if name == "transformer" else {}

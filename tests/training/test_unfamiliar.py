@@ -191,3 +191,23 @@ def test_the_commands_warn(trained, tmp_path, capsys):
         assert capsys.readouterr().err.count("was trained on. 'east' is") == 1
     cli("evaluate", checkpoint, "system.process_noise=1e5", "bounds=false", f"output_dir={tmp_path / 'wild'}")
     assert "the simulation with EnKF lies far outside" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("knows_the_system", [False, True])
+def test_a_forward_filter_is_judged_by_its_measurements(knows_the_system, tmp_path):
+    system, data = simulated("Growth")
+    known = {"system": system} if knows_the_system else {"state_dim": 1, "measurement_dim": 1}
+    module, held_out = ti.DifferentiablePF(particles=8, **known).fit_scaling(data[:100]), data[100:112]
+
+    def ours(call, *arguments):
+        return [message for message in caught(call, module, *arguments) if "trained" in message]
+
+    assert not ours(ti.evaluate, held_out)
+    for factor in (1e3, 1e-3):
+        (message,) = ours(ti.evaluate, replace(held_out, y=factor * held_out.y))
+        assert "'y0' is" in message
+    y = held_out.y[0, :, 0].numpy()
+    pd.DataFrame({"k": range(50), "range": np.where(np.arange(50) % 2, 1000 * y, np.nan)}).to_csv(tmp_path / "y.csv")
+    far, gaps = ours(ti.predict, tmp_path / "y.csv", tmp_path / "out.csv", ti.Columns(y=["range"]))
+    assert "'range' is" in far
+    assert "missing measurements" in gaps

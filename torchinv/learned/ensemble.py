@@ -96,8 +96,8 @@ class LearnedEnsembleFilter(SamplingFilter):
 class DifferentiableInverseEnKF(LearnedEnsembleFilter, InverseFilter):
     """An inverse ensemble Kalman filter with a neural transition and a neural observation model.
 
-    It shifts members instead of resampling them, so its gradients are exact. The arguments are those of
-    `DifferentiableInversePF`, with `members` for `particles`. `proposal` builds the transition.
+    It shifts members instead of resampling them, so it needs no weights to pass gradients on. The arguments are
+    those of `DifferentiableInversePF`, with `members` for `particles`. `proposal` builds the transition.
     """
 
     def step(self, belief: LearnedBelief, x: Tensor, a: Tensor, at: Step) -> LearnedBelief:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 
+import torch
 from torch import Generator, Tensor
 
 from torchinv.core.errors import InputError, require_positive
@@ -104,7 +105,11 @@ class LearnedParticleFilter(SamplingFilter):
         cloud, log_ratio = self._moved(belief.cloud, scene)
         vectors = cloud.states.vectors
         log_density = self._observation.log_prob(vectors, scene) + log_ratio
-        return LearnedBelief(cloud.reweigh(cloud.states, vectors, log_density), recalled)
+        weighed = cloud.reweigh(cloud.states, vectors, log_density)
+        if isinstance(self.proposal, MixtureProposal):  # Its ratios sum to one only on average.
+            so_far = torch.where(scene.observed.any(-1), weighed.log_likelihood, cloud.log_likelihood)
+            weighed = weighed._replace(log_likelihood=so_far)
+        return LearnedBelief(weighed, recalled)
 
     def _moved(self, cloud: Particles, scene: Scene) -> tuple[Particles, Tensor | float]:
         """Resampled and drawn anew, and the log ratio that the weights still lack."""
