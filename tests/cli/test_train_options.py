@@ -172,7 +172,7 @@ def test_the_config_of_a_format_1_run_still_trains(tmp_path):
     (tmp_path / "old.yaml").write_text(json.dumps(config))
     cli(
         "train",
-        *QUICK,
+        *QUICK[1:],  # That config has no first stage.
         "baselines=[]",
         f"output_dir={tmp_path / 'out'}",
         f"--config-dir={tmp_path}",
