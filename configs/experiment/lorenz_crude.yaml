@@ -13,7 +13,7 @@ data:
   truth: {order: 5}
   train_runs: 1000
   val_runs: 100
-  test_runs: 100
+  test_runs: 50
   steps: 100
   test_steps: 2000
   batch_size: 16
@@ -25,7 +25,7 @@ optimizer:
 trainer:
   max_epochs: 3
 
-# For torchinv evaluate
+# For torchinv evaluate inverse=none
 attackers:
   EKF: ekf
   EKF, Q x 10:

@@ -43,7 +43,7 @@ def test_the_truth_is_simulated_and_not_the_model(tmp_path):
 
 @pytest.mark.slow
 def test_the_lorenz_experiment_trains_on_the_crude_model_and_predicts(tmp_path, logs):
-    out, short = tmp_path / "out", ("pretrain.steps=2", "data.test_steps=11", "forward.members=20")
+    out, short = tmp_path / "out", ("pretrain.steps=2", "data.test_steps=11")
     cli("train", "experiment=lorenz_crude", *QUICK, *short, f"output_dir={out}")
     assert list(metrics(out)["filters"]) == ["DifferentiableEnKF, trained", "EKF"]
     assert "order=2" in repr(ti.load(out / "best.ckpt").system)
@@ -53,7 +53,10 @@ def test_the_lorenz_experiment_trains_on_the_crude_model_and_predicts(tmp_path, 
     assert (estimates["mean1"] - truth["x1"]).abs().max() < 0.5
 
     again = tmp_path / "again"
-    cli("evaluate", f"checkpoint={out / 'best.ckpt'}", f"output_dir={again}")
+    rivals = ("experiment=lorenz_crude", "inverse=none", "data.test_runs=12", *short[1:])
+    cli("evaluate", f"checkpoint={out / 'best.ckpt'}", *rivals, f"output_dir={again}")
+    assert list(metrics(again)["filters"])[1:] == ["EKF", "EKF, Q x 10", "EKF, true model"]
+    assert metrics(again)["filters"]["EKF"] == pytest.approx(metrics(out)["filters"]["EKF"])
     assert metrics(again)["rmse"] == pytest.approx(metrics(out)["rmse"])
 
 
