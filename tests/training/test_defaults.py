@@ -1,6 +1,7 @@
 """What a training does by default: its stages, its optimiser, its gaps and its calibration."""
 
 import json
+import math
 from dataclasses import replace
 
 import pytest
@@ -100,3 +101,46 @@ def test_a_gru_copes_with_gaps_that_its_data_never_had(tmp_path):
         assert inverse.knows_gaps == (gaps is None)
         errors[gaps] = ti.metrics.rmse(inverse(test.x, a).mean, test.xhat)
     assert errors[None] < 0.7 * min(errors[0.0], ti.metrics.rmse(test.x, test.xhat))
+
+
+def briefly(data, folder, **settings):
+    inverse = ti.InverseGRU(1, 2, memory_dim=4, width=4, **settings)
+    return ti.train(inverse, data, folder, max_steps=1, enable_progress_bar=False).filter
+
+
+def test_few_labels_still_calibrate_and_too_few_are_pointed_out(tmp_path):
+    data = runs(40, 60)
+    tenth = replace(data, xhat=data.xhat.masked_fill((torch.arange(60) % 10 > 0).unsqueeze(-1), torch.nan))
+    assert briefly(tenth, tmp_path / "few").stretch != 1
+    with pytest.warns(UserWarning, match="not calibrated.* 6 labels"):
+        assert briefly(tenth[:10], tmp_path / "too few").stretch == 1
+
+
+def test_a_label_in_other_units_is_pointed_out(tmp_path):
+    data = runs(40, 10)
+    with pytest.warns(UserWarning, match="'x0' and its label differ in size by a factor of 1e"):
+        briefly(replace(data, xhat=data.x / 1000), tmp_path)
+
+
+def test_an_undeclared_angle_is_pointed_out(tmp_path, recwarn):
+    data = runs(40, 10)
+    angles = replace(data, x=(3 * data.x).remainder(math.tau), xhat=(3 * data.x + 0.2 * data.xhat).remainder(math.tau))
+    briefly(angles, tmp_path / "declared", angles=[0])
+    briefly(data, tmp_path / "plain")
+    assert not [one for one in recwarn if "its label" in str(one.message)]
+    with pytest.warns(UserWarning, match=r"inverse.angles=\[0\]"):
+        briefly(angles, tmp_path / "undeclared")
+
+
+def test_a_column_that_is_never_observed_is_pointed_out(tmp_path):
+    data = runs(40, 20)
+    inverse = briefly(data, tmp_path)
+    with pytest.warns(ti.AccuracyWarning, match="'a1' is missing in 100%"):
+        ti.evaluate(inverse, replace(data, a=data.a * torch.tensor([1, torch.nan])))
+
+
+def test_the_likelihood_alone_is_said_not_to_fix_unmeasured_states(tmp_path):
+    system = ti.systems.VanDerPol()
+    data = ti.simulate(system, ti.EKF(system), 10, 4, seed=0)
+    with pytest.warns(UserWarning, match="may not fix the scale"):
+        ti.train(FilterTask(ti.DifferentiableEnKF(system, 8), loss="action_nll"), data, tmp_path, max_steps=1)

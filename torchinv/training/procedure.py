@@ -17,14 +17,14 @@ from torchinv.core.filter import Filter
 from torchinv.data.splits import NAMES, Splits
 from torchinv.learned.mixture import has_mixture
 from torchinv.model.channel import follows_a_system
-from torchinv.model.forward_runs import ForwardRuns
 from torchinv.resampling.transformer import Transformer
-from torchinv.training.checkpoint import origin_of, remember
+from torchinv.training.checkpoint import origin_of, read_checkpoint, remember
 from torchinv.training.comparison import contest, label
 from torchinv.training.data_module import Runs, RunsDataModule
 from torchinv.training.matching import known_system
 from torchinv.training.notices import quiet_lightning
-from torchinv.training.outputs import begin_training, checkpoint_to_resume, require_free_folder, write_metrics
+from torchinv.training.outputs import BEST, begin_training, checkpoint_to_resume, require_free_folder, write_metrics
+from torchinv.training.pitfalls import point_out_pitfalls
 from torchinv.training.pretraining import Pretraining
 from torchinv.training.processes import is_writer
 from torchinv.training.results import Result
@@ -92,7 +92,7 @@ def train(
         first = last.for_parts(plan)
         # Whatever can be wrong with the final table should show now, and not after the training.
         others = _usable(baselines, data.splits, data.seed)
-        _point_out_pitfalls(task, data.splits, first)
+        point_out_pitfalls(task, data, has_first_stage=first is not None)
         with _cpu_threads(threads):
             if is_writer():
                 begin_training(folder, origin_of(module), replacing=overwrite and not earlier)
@@ -116,7 +116,8 @@ def _fit(first: Stage | None, last: Stage, plan: Pretraining) -> None:
     if first and not last.resumed_step:
         say("Training the parts on their own.")
         first.fit()
-        say("Training the whole filter.")
+        step = read_checkpoint(first.folder / BEST).step if is_writer() else None
+        say(f"Training the whole filter, from the parts of step {step}.")
     # The pre-trained filter competes for best.ckpt, so the second stage cannot spoil it.
     last.fit(validate_first=first is not None, handicap=HANDICAP if plan.steps is None else 0.0)
     if last.trainer.global_step == last.resumed_step > 0:
@@ -150,19 +151,6 @@ def _usable(baselines: Sequence[Filter], splits: Splits, seed: int) -> list[Filt
         except InputError as error:
             warnings.warn(f"The table leaves out {label(baseline)}: {error}", stacklevel=3)
     return usable
-
-
-def _point_out_pitfalls(task: FilterTask, splits: Splits, first: Stage | None) -> None:
-    if follows_a_system(task.filter):
-        if not splits.whole_runs:
-            message = "The validation and test parts begin within a run, but the model starts at step 0."
-            warnings.warn(message, stacklevel=3)
-    elif not task.loss.needs_labels and not first:
-        loss, seen, goal = ("action loss", "actions", "xhat")
-        if isinstance(splits.train, ForwardRuns):
-            loss, seen, goal = ("likelihood", "y", "x")
-        message = f"With the {loss} alone, a learned filter predicts {seen}, but nothing ties its estimate to {goal}."
-        warnings.warn(message, stacklevel=3)
 
 
 def _announce(module: Filter, splits: Splits, folder: Path) -> None:

@@ -25,6 +25,7 @@ from torchinv.learned.mixture import has_mixture
 from torchinv.learned.scaling import Standardiser
 from torchinv.model.learnable import idle_numbers, learned_values
 from torchinv.model.trajectories import Trajectories
+from torchinv.training.calibration import calibrate_if_possible
 from torchinv.training.checkpoint import RECORD_KEY, origin_of, record, remember, split_in
 from torchinv.training.data_module import RunsDataModule
 from torchinv.training.figures import run_figure
@@ -38,8 +39,6 @@ from torchinv.training.scoring import Scorer, run_filter, seeded, tracked
 MAX_CHARTS = 16  # for each learned vector or matrix
 GRADIENT_NORM = 1.0
 GAP_SHARE = 0.2
-AUTO_LEVEL = 0.9
-MIN_CALIBRATION_LABELS = 200  # of each component
 PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")
 
 
@@ -57,7 +56,7 @@ class FilterTask(LightningModule):
         muon: Update the networks' inner matrices by Muon. By default for the GRU, and with a `MixtureProposal`.
         truncate, recompute: As in a filter's call.
         calibrate: A level such as 0.9. Each validation rescales a learned filter's std, so that such intervals hold.
-            "auto" is 0.9 where the validation runs have enough labels, and otherwise None.
+            "auto" is 0.9, and only warns if the validation runs have too few labels for it.
         gaps: The share of training runs in which some observations are hidden. By default a fifth for a learned
             filter, which would otherwise not know what to make of a gap.
         components: The state components to score. By default all.
@@ -203,8 +202,8 @@ class FilterTask(LightningModule):
 
     def _validate(self, batch: Trajectories) -> None:
         batch = self._posed(batch)
-        level = self.calibrate or (AUTO_LEVEL if self._can_calibrate(batch) else None)
-        calibrated = self.filter if isinstance(self.filter, LearnedFilter) and level else None
+        wanted = self.calibrate or (self.may_calibrate and self.loss.needs_labels and self.scores_validation)
+        calibrated = self.filter if isinstance(self.filter, LearnedFilter) and wanted else None
         if calibrated:
             calibrated.stretch.fill_(1.0)  # so that the charts show what the training itself achieves
         estimate = self._score("val", batch)
@@ -213,13 +212,10 @@ class FilterTask(LightningModule):
             self.log_dict(dict(zip(names[:MAX_CHARTS], value.flatten(), strict=False)), batch_size=1, sync_dist=True)
         if estimate is not None and self.scores_validation:
             self._draw(estimate, batch)
-        if estimate is not None and calibrated and level:
-            calibrated.calibrate(estimate, batch, level)
-
-    def _can_calibrate(self, batch: Trajectories) -> bool:
-        if not (self.may_calibrate and self.loss.needs_labels) or batch.xhat is None or self.trainer.sanity_checking:
-            return False
-        return bool(((~batch.xhat[batch.active].isnan()).sum(0) >= MIN_CALIBRATION_LABELS).all())
+        if estimate is not None and calibrated and self.calibrate:
+            calibrated.calibrate(estimate, batch, self.calibrate)
+        elif estimate is not None and calibrated and not self.trainer.sanity_checking:
+            calibrate_if_possible(calibrated, estimate, batch)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self._record = self._record or record(self.filter)

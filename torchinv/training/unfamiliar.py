@@ -50,12 +50,15 @@ def point_out_unfamiliar(
             "train on logs like this one."
         )
         warnings.warn(message, AccuracyWarning, stacklevel=2)
-    if not module.knows_gaps and (gaps := survey.gaps()):
+    if not module.knows_gaps and (gaps := survey.gaps(MISSING_SHARE)):
         what = "actions" if isinstance(module, InverseFilter) else "measurements"
         message = (
             f"In {source}, {gaps}, and nothing shows that {owner} was trained with missing {what}. It may then do "
             "worse than a plain guess. Train it again with torchinv train or ti.train, which hide some at random."
         )
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    elif not survey.is_all_missing and (gaps := survey.gaps(1.0)):  # A log with no observation has its own warning.
+        message = f"In {source}, {gaps}. Training hides a column only for a while, so the estimates may drift."
         warnings.warn(message, AccuracyWarning, stacklevel=2)
 
 
@@ -92,11 +95,15 @@ class Survey:
         rest = list(found)[SHOWN_COLUMNS:]
         return list(found.values())[:SHOWN_COLUMNS] + ([f"Also unlike it: {_listed(rest)}."] if rest else [])
 
-    def gaps(self) -> str | None:
+    @property
+    def is_all_missing(self) -> bool:
+        return not (self._sums[0].seen * self.familiar.observed).any()
+
+    def gaps(self, least_share: float) -> str | None:
         whole = self._sums[0]
         missing = (whole.rows - whole.seen) * self.familiar.observed
         shares = missing / whole.rows
-        if not (gappy := ((shares >= MISSING_SHARE) & (missing >= FEW_ROWS)).nonzero().flatten().tolist()):
+        if not (gappy := ((shares >= least_share) & (missing >= FEW_ROWS)).nonzero().flatten().tolist()):
             return None
         extent = "is missing in" if len(gappy) == 1 else "are missing in up to"
         return f"{_listed([self.names[signal] for signal in gappy])} {extent} {shares.max():.0%} of the rows"
