@@ -149,7 +149,8 @@ def test_an_angle_may_turn_without_end(cls):
 @pytest.mark.parametrize("cls", BOTH)
 def test_shift_moves_the_mean_alone(cls, with_system):
     data = runs_of(linear(), 3, 4)
-    module = (cls(linear()) if with_system else cls(state_dim=2, measurement_dim=1).double()).fit_scaling(data)
+    module = cls(linear()) if with_system else cls(state_dim=2, measurement_dim=1, proposal=ti.learned.MixtureProposal)
+    module.double().fit_scaling(data)
     belief, offset = module.step(module.init(3), data.y[:, 0], ti.Step(1)), torch.randn(3, 2).double()
     before, after = module.estimate(belief), module.estimate(module.shift(belief, offset))
     assert_close(after.mean, before.mean + offset)
@@ -225,6 +226,15 @@ def test_messages_speak_of_x_and_y():
         module.part_losses(ti.Trajectories(y=data.y))
     with pytest.raises(ti.InputError, match="needs the measurements y"):
         module.fit_scaling(replace(data, y=None))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("complete", [True, False])
+def test_by_default_the_parts_of_a_correction_train_first_on_complete_labels(complete, tmp_path):
+    data = runs_of(linear(), 20, 4)
+    data.x[:, 2] = data.x[:, 2] if complete else torch.nan
+    ti.train(ti.DifferentiablePF(linear(), 8), data, tmp_path, max_steps=2)
+    assert (tmp_path / "pretrain").exists() == complete
 
 
 @pytest.mark.slow

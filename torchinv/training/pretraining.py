@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from torchinv.core.errors import require_count, require_positive
 from torchinv.core.filter import Filter
+from torchinv.learned.corrected import CorrectedProposal
 from torchinv.learned.mixture import has_mixture
 from torchinv.model.channel import follows_a_system
 from torchinv.training.data_module import RunsDataModule
@@ -18,6 +19,7 @@ ROWS_PER_BATCH = 2400
 PASSES, MIN_STEPS, MAX_STEPS = 100, 300, 2500
 STEPS_PER_LATER_RUN = 2  # at most, for each run that the next stage sees, so that a short trial stays short
 TAUGHT_SHARE = 0.02
+CORRECTION_STEPS = 1000
 
 
 class Schedule(NamedTuple):
@@ -32,11 +34,11 @@ class Pretraining:
 
     Attributes:
         steps: Its length. Zero leaves it out. By default, a filter with a `MixtureProposal` takes as many as suit the
-            number of labels, and any other filter takes none.
+            number of labels, one with a `CorrectedProposal` 1,000 if no label is missing, and any other filter none.
         batch_size: By default 64, or fewer where a `MixtureProposal` gets long windows.
         lr, loss, monitor: Its own settings, as for the whole filter.
         later_share: The share of the next stage's learning rate that the parts get. By default 0.02 with a
-            `MixtureProposal`, and otherwise 1.
+            `MixtureProposal` or after a `CorrectedProposal`'s default stage, and otherwise 1.
         resampler_steps: Those that a `Transformer` resampler takes on its own before anything else.
     """
 
@@ -57,6 +59,12 @@ class Pretraining:
         require_count("pretrain.resampler_steps", self.resampler_steps, minimum=0)
 
     def schedule(self, task: FilterTask, data: RunsDataModule, later_steps: float) -> Schedule:
+        if self._suits_correction(task.filter) and task.loss.needs_labels:
+            # Across a gap in the labels, the parts would take the noise of several steps for that of one.
+            labels, active = data.splits.train.xhat, data.splits.train.active
+            if labels is not None and not labels[active].isnan().any():
+                limit = STEPS_PER_LATER_RUN * later_steps * data.batch_size
+                return Schedule(int(min(CORRECTION_STEPS, limit)), self.batch_size or BATCH_SIZE, 5)
         if not has_mixture(task.filter):
             return Schedule(self.steps or 0, self.batch_size or BATCH_SIZE, 5)
         runs = data.splits.train
@@ -70,4 +78,8 @@ class Pretraining:
         return Schedule(steps or 0, batch_size, min(max((steps or 0) // 20, 5), 15))
 
     def share_for(self, module: Filter) -> float:
-        return self.later_share or (TAUGHT_SHARE if has_mixture(module) else 1.0)
+        return self.later_share or (TAUGHT_SHARE if has_mixture(module) or self._suits_correction(module) else 1.0)
+
+    def _suits_correction(self, module: Filter) -> bool:
+        proposal = getattr(module, "proposal", None)
+        return self.steps is None and isinstance(proposal, CorrectedProposal) and module.has_likelihood
