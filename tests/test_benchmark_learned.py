@@ -57,11 +57,11 @@ def test_a_quick_benchmark_is_kept_until_its_settings_change(tmp_path, monkeypat
     first = run("--rows", "default", "known")
     assert "Skipped the flights" in first.err
     assert first.err.count("to test") == 2
-    for text in ("| default | 1 |", "| known | 1 |", "| xhat = x | 1 |", "10x as long", "- growth, clean:"):
+    for text in ("| default | 0 |", "| known | 0 |", "| xhat = x | 0 |", "10x as long", "- growth, clean:"):
         assert text in first.out
     second = run("--rows", "default", "known")
     assert "to test" not in second.err
     assert second.out == first.out
     monkeypatch.setitem(benchmark_learned.ROWS, "default", "optimizer.lr=0.123")
-    assert "| default † | 1 |" in run("--report").out
+    assert "| default † | 0 |" in run("--report").out
     torch.set_num_threads(threads)

@@ -1,7 +1,7 @@
 # Training draws random windows. Validation and test use whole runs.
 window: 50
-batch_size: 48
-batches_per_epoch: 100
+batch_size: ${oc.select:usual.batch_size,48}
+batches_per_epoch: ${oc.select:usual.batches_per_epoch,100}
 components: null  # the state components to score; all by default
 groups: {}  # named lists of state components, each of which gets its own RMSE
 

@@ -1,5 +1,5 @@
 # Arguments of lightning.Trainer. Set any other in the same way, as in trainer.precision=64.
-max_epochs: 5
+max_epochs: ${oc.select:usual.max_epochs,5}
 max_steps: -1
 max_time: null
 gradient_clip_val: 1.0

@@ -48,7 +48,7 @@ def released(name, folder, log=None):
 
 @pytest.mark.slow
 def test_only_the_test_runs_are_scored_as_held_out(log, tmp_path, capsys):
-    trained = metrics("train", tmp_path / "run", *GRU, f"data.path={log}", "data.test_fraction=0.2")
+    trained = metrics("train", tmp_path / "run", *GRU, f"data.path={log}", "data.test_fraction=0.2", "calibrate=null")
     evaluate = ("evaluate", tmp_path / "out", f"checkpoint={tmp_path / 'run/best.ckpt'}")
     assert [len(runs) for runs in split(tmp_path / "run").values()] == [7, 1, 2]
     assert metrics(*evaluate, "seed=1")["rmse"] == trained["rmse"]

@@ -66,7 +66,10 @@ def check_every_loss(inverse, proposal, observation, data):
         value = loss(inverse, estimate, data, torch.ones(STATES))["loss"]
         gradients = torch.autograd.grad(value, list(parameters.values()), retain_graph=True, materialize_grads=True)
         assert value.isfinite()
-        assert [key for key, g in zip(parameters, gradients, strict=True) if not 0 < g.norm() < torch.inf] == [], name
+        idle = [key for key, g in zip(parameters, gradients, strict=True) if not 0 < g.norm() < torch.inf]
+        # A mixture's latent coordinates serve only the observation model, and a known one has no use for them.
+        is_unread = proposal.startswith("mixture") and observation == "known"
+        assert [key for key in idle if not (is_unread and key.startswith("proposal.latent."))] == [], name
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ from dataclasses import replace
 import pytest
 import torch
 from torch import nn
+from yaml import safe_load
 
 import torchinv as ti
 from helpers import QUICK, assert_close, cli, seeded
@@ -144,3 +145,15 @@ def test_the_likelihood_alone_is_said_not_to_fix_unmeasured_states(tmp_path):
     data = ti.simulate(system, ti.EKF(system), 10, 4, seed=0)
     with pytest.warns(UserWarning, match="may not fix the scale"):
         ti.train(FilterTask(ti.DifferentiableEnKF(system, 8), loss="action_nll"), data, tmp_path, max_steps=1)
+
+
+def test_a_users_own_trainer_and_data_files_overrule_the_defaults_schedule(tmp_path, capsys):
+    for group, text in {
+        "trainer": "defaults: [default]\nmax_epochs: 9",
+        "data": "defaults: [simulated]\nbatch_size: 7",
+    }.items():
+        (tmp_path / group).mkdir()
+        (tmp_path / group / "own.yaml").write_text(text)
+    cli("train", "--config-dir", tmp_path, "trainer=own", "data=own", "--cfg", "job")
+    shown = safe_load(capsys.readouterr().out)
+    assert (shown["trainer"]["max_epochs"], shown["data"]["batch_size"]) == (9, 7)

@@ -78,10 +78,13 @@ def test_python_and_the_command_give_the_same_weights_and_scores(data, tmp_path)
     cli("train", "data.path=runs.csv", "output_dir=command", "inverse.particles=8", *settings.split())
     torch.manual_seed(3)
     resampler = ti.resampling.Soft(0.7, ti.resampling.Systematic())
-    inverse = ti.DifferentiableInversePF(3, 1, particles=8, training_particles=16, resampler=resampler)
+    parts = {"proposal": ti.learned.MixtureProposal, "resampler": resampler}
+    inverse = ti.DifferentiableInversePF(3, 1, particles=8, training_particles=144, **parts)
     state = torch.get_rng_state()
     runs = brief(ti.read_logs("runs.csv"), seed=3)
-    result = ti.train(inverse, runs, "python", pretraining=Pretraining(steps=2), max_epochs=2)
+    result = ti.train(
+        FilterTask(inverse, weight_decay=0.1), runs, "python", pretraining=Pretraining(steps=2), max_epochs=2
+    )
     assert torch.equal(torch.get_rng_state(), state)
     assert result.filter is inverse
     assert same_weights(inverse, ti.load("command/best.ckpt"))

@@ -8,6 +8,7 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
+from omegaconf import OmegaConf
 from yaml import safe_load
 
 from torchinv.cli.settings import CONFIGS, Settings, filled, lookup
@@ -40,7 +41,8 @@ def adopted(settings: Settings, earlier: dict[str, Any], had_other_defaults: boo
     for key in [*filter(_is_free, settings.typed), "output_dir", "overwrite", "resume", "trust"]:
         section, _, option = key.partition(".")
         if key == "trainer":  # A preset changes only what it sets, so the run keeps its own budget.
-            plain = safe_load((CONFIGS / "trainer/default.yaml").read_text())
+            files = {key: OmegaConf.load(CONFIGS / "trainer/default.yaml"), "usual": settings.config.get("usual", {})}
+            plain = OmegaConf.create(files)[key]
             config[key] |= {name: value for name, value in settings[key].items() if plain.get(name, ...) != value}
         elif not option:
             config[section] = settings[section]

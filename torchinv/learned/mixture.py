@@ -84,7 +84,7 @@ class MixtureProposal(Proposal):
     ) -> None:
         super().__init__()
         self.sizes, self.spread = sizes, require_positive("spread", spread)
-        self.modes, self.family = require_count("modes", modes), require_count("children", children)
+        self.modes, self.largest_family = require_count("modes", modes), require_count("children", children)
         self.needs_weights = guided or spread != 1
         dim, inputs = sizes.labelled, sizes.context + sizes.labelled + sizes.state
         self.outputs = [modes, modes * dim, modes * dim, modes * dim, dim * (dim - 1) // 2]
@@ -94,6 +94,10 @@ class MixtureProposal(Proposal):
         self.latent = nn.Linear(memory_dim, sizes.particle - dim) if sizes.particle > dim else None
         seen = inputs + memory_dim + 2 * sizes.action
         self.guide = quiet(mlp(seen, modes * (1 + 2 * dim), width, depth)) if guided else None
+
+    def family(self, particles: int) -> int:
+        """How many of them share a parent. There are always two parents, or resampling would have no choice."""
+        return min(self.largest_family, particles // 2)
 
     def start(self, samples: Samples, generator: Generator | None) -> Samples:
         vectors = torch.zeros_like(samples.vectors)

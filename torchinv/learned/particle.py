@@ -90,13 +90,13 @@ class LearnedParticleFilter(SamplingFilter):
 
     def _resampled_count(self, particles: int, resampler: Resampler | None) -> int:
         if isinstance(self.proposal, MixtureProposal) and getattr(resampler, "is_pairwise", False):
-            return math.ceil(particles / self.proposal.family)
+            return math.ceil(particles / self.proposal.family(particles))
         return particles
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> LearnedBelief:
         samples, recalled = self._start(runs, generator)
         if isinstance(self.proposal, MixtureProposal):
-            samples = samples._replace(carried=samples.carried[..., :: self.proposal.family, :])
+            samples = samples._replace(carried=samples.carried[..., :: self.proposal.family(self.samples), :])
         return LearnedBelief(Particles.equally_weighted(samples, samples.vectors), recalled)
 
     def _advance(self, belief: LearnedBelief, x: Tensor, a: Tensor, at: Step) -> LearnedBelief:
@@ -119,7 +119,7 @@ class LearnedParticleFilter(SamplingFilter):
             return resample(old, old.states.vectors, space, self.resampler, self.ess_threshold, generator, _shift)
 
         if isinstance(self.proposal, MixtureProposal):
-            size, count = self.proposal.family, cloud.log_weights.shape[-1]
+            size = self.proposal.family(count := cloud.log_weights.shape[-1])
             parents = parents_of(cloud, size, resampled, self.resampler.is_pairwise, generator)
             return children_of(parents, *self.proposal.branch(parents.states, scene, size), count)
         cloud = resampled(cloud)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchinv.core.errors import InputError
 from torchinv.core.filter import Filter
+from torchinv.data.columns import Columns
 from torchinv.data.fingerprints import Fingerprint
 from torchinv.data.splits import Record
 from torchinv.data.writing import atomic
@@ -27,6 +28,11 @@ class Origin(NamedTuple):
     config: dict[str, Any] | None = None  # of the command that trained it, with the sizes of x, a and u
     split: Record | None = None  # None after a command's simulation, and before format 3
     builds: bool = False  # whether `config` is sure to build it as it is now
+
+    @property
+    def columns(self) -> Columns:
+        """As the command that trained it named them."""
+        return Columns(**(self.config["data"]["columns"] if self.config else {}))
 
     @property
     def has_unknown_split(self) -> bool:

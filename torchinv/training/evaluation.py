@@ -78,8 +78,7 @@ def evaluate_against(
 
 def _point_out_unfamiliar(filters: Mapping[str, Filter], log: Log, columns: Columns | None, source: str) -> None:
     for name, module in filters.items():
-        config = origin_of(module).config
-        names = columns or Columns(**(config["data"]["columns"] if config else {}))
+        names = columns or origin_of(module).columns
         owner = name if len(filters) > 1 else "the filter"
         point_out_unfamiliar(module, log.data, log.run_ids, names, source, owner)
 
