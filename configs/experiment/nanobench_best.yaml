@@ -9,8 +9,13 @@ inverse:
   memory_dim: 96
   particles: 192
   training_particles: 96
+proposal:  # The guesses carry most of the estimate here, so they get most of the time.
+  modes: 2
+  memory_dim: 24
+  width: 32
 pretrain:
-  steps: 7000
+  steps: 10000
+  loss: {readout: 1.0, components: 0.01}  # or the transition's large gradient would set the clipping for all
   batch_size: 16
   lr: 7.0e-3
   monitor: null

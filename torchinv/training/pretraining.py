@@ -14,9 +14,10 @@ from torchinv.training.data_module import RunsDataModule
 from torchinv.training.task import FilterTask
 
 BATCH_SIZE = 64
-ROWS_PER_BATCH = 2400
-# A stage of automatic length sees each labelled row about PASSES times, within these numbers of steps.
-PASSES, MIN_STEPS, MAX_STEPS = 100, 300, 2500
+# Logs with long windows were learned better in more steps of fewer rows.
+ROWS_PER_BATCH, LONG_WINDOW, ROWS_PER_LONG_BATCH = 2400, 50, 1600
+# A stage of automatic length sees each labelled row about PASSES times, within these limits.
+PASSES, MIN_STEPS, MAX_STEPS, MAX_ROWS = 100, 300, 4000, 6_000_000
 STEPS_PER_LATER_RUN = 2  # at most, for each run that the next stage sees, so that a short trial stays short
 TAUGHT_SHARE = 0.02
 CORRECTION_STEPS = 1000
@@ -69,10 +70,11 @@ class Pretraining:
             return Schedule(self.steps or 0, self.batch_size or BATCH_SIZE, 5)
         runs = data.splits.train
         window = min(math.inf if follows_a_system(task.filter) else data.window or math.inf, runs.x.shape[1])
-        batch_size, steps = self.batch_size or min(BATCH_SIZE, max(8, round(ROWS_PER_BATCH / window))), self.steps
+        wanted = (ROWS_PER_LONG_BATCH if window > LONG_WINDOW else ROWS_PER_BATCH) / window
+        batch_size, steps = self.batch_size or min(BATCH_SIZE, max(8, round(wanted))), self.steps
         if steps is None and runs.xhat is not None and task.loss.needs_labels:
             rows = int((runs.active & ~runs.xhat.isnan().all(-1).all(1, keepdim=True)).sum())
-            steps = min(max(round(PASSES * rows / (batch_size * window)), MIN_STEPS), MAX_STEPS)
+            steps = min(max(round(min(PASSES * rows, MAX_ROWS) / (batch_size * window)), MIN_STEPS), MAX_STEPS)
             steps = int(min(steps, STEPS_PER_LATER_RUN * later_steps * data.batch_size))
         # Few labels are soon overfitted, and only frequent validations catch the best moment.
         return Schedule(steps or 0, batch_size, min(max((steps or 0) // 20, 5), 15))
