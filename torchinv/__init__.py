@@ -7,6 +7,8 @@ Counter-Adversarial Systems*, PhD thesis, IIT Delhi, 2025. Docstrings call it "t
 from typing import TYPE_CHECKING, Any
 
 from torchinv import learned, metrics, resampling, systems, training
+from torchinv.analysis.fitting import fit
+from torchinv.analysis.steady import steady_state
 from torchinv.core.correntropy import Correntropy, MixtureCorrentropy
 from torchinv.core.errors import (
     AccuracyWarning,
@@ -43,10 +45,13 @@ from torchinv.learned.gru import InverseGRU
 from torchinv.learned.particle import DifferentiableInversePF
 from torchinv.model.complex import ComplexGaussian, ComplexSystem
 from torchinv.model.composite import Independent, Mixture, RandomStart
+from torchinv.model.conditional import Conditional
 from torchinv.model.distributions import Gaussian
 from torchinv.model.grid import Grid
+from torchinv.model.grouped import Grouped
 from torchinv.model.learnable import learnable, learned_values
 from torchinv.model.non_gaussian import Laplace, StudentT, Uniform
+from torchinv.model.run_prior import RunPrior
 from torchinv.model.simulation import simulate
 from torchinv.model.system import System
 from torchinv.model.trajectories import Trajectories
@@ -83,6 +88,7 @@ __all__ = [
     "Columns",
     "ComplexGaussian",
     "ComplexSystem",
+    "Conditional",
     "ConvergenceWarning",
     "Correntropy",
     "DifferentiableEnKF",
@@ -96,6 +102,7 @@ __all__ = [
     "ForwardFilter",
     "Gaussian",
     "Grid",
+    "Grouped",
     "Independent",
     "InputError",
     "InverseCKF",
@@ -127,6 +134,7 @@ __all__ = [
     "OneStepSOEKF",
     "RKHSEnKF",
     "RandomStart",
+    "RunPrior",
     "SlidingWindow",
     "Step",
     "StudentT",
@@ -136,6 +144,7 @@ __all__ = [
     "UnknownInputEKF",
     "UnknownInputKF",
     "evaluate",
+    "fit",
     "learnable",
     "learned",
     "learned_values",
@@ -146,6 +155,7 @@ __all__ = [
     "resampling",
     "save",
     "simulate",
+    "steady_state",
     "systems",
     "train",
     "training",

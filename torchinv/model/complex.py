@@ -10,9 +10,10 @@ from torchinv.core.complex import real_matrix, to_complex, to_real
 from torchinv.core.errors import InputError
 from torchinv.core.module import Numbers
 from torchinv.core.step import Step
+from torchinv.model.assembly import Function, Noise
 from torchinv.model.distributions import Distribution, Gaussian
 from torchinv.model.equation import Equation
-from torchinv.model.system import Function, Noise, System
+from torchinv.model.system import System
 
 
 def _complex_array(name: str, value: Numbers) -> Tensor:

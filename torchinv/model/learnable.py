@@ -13,10 +13,10 @@ from torchinv.core.errors import InputError
 from torchinv.core.filter import InverseFilter
 from torchinv.core.linalg import cholesky, diagonal, symmetrise
 from torchinv.core.module import Module, Numbers, as_tensor
+from torchinv.model.assembly import ROLES
 from torchinv.model.channel import Channel
 from torchinv.model.distributions import Distribution
 from torchinv.model.equation import Matrix
-from torchinv.model.system import ROLES
 
 Marks = str | Iterable[str] | Mapping[str, Numbers]
 Model = TypeVar("Model", bound=nn.Module)

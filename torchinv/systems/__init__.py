@@ -11,8 +11,10 @@ from torchinv.systems.lorenz63 import Lorenz63
 from torchinv.systems.lorenz96 import Lorenz96
 from torchinv.systems.lorenz_taylor import LorenzTaylor
 from torchinv.systems.phasor import Phasor
+from torchinv.systems.pursuit import Pursuit
 from torchinv.systems.reentry import Reentry
 from torchinv.systems.van_der_pol import VanDerPol
+from torchinv.systems.volatility import StochasticVolatility
 from torchinv.systems.with_input import FMDemodulatorInput, Linear3Input
 
 __all__ = [
@@ -29,6 +31,8 @@ __all__ = [
     "Lorenz96",
     "LorenzTaylor",
     "Phasor",
+    "Pursuit",
     "Reentry",
+    "StochasticVolatility",
     "VanDerPol",
 ]

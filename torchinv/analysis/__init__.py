@@ -1,0 +1,1 @@
+"""Questions about a filter, each answered by a function."""

@@ -1,0 +1,5 @@
+"""To be written."""
+
+
+def steady_state() -> None:
+    raise NotImplementedError

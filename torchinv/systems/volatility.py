@@ -1,0 +1,7 @@
+"""To be written."""
+
+from torchinv.core.module import Module
+
+
+class StochasticVolatility(Module):
+    pass
