@@ -1,7 +1,104 @@
-"""To be written."""
+"""One filter for each group of runs."""
 
-from torchinv.core.module import Module
+from collections.abc import Iterable, Mapping
+from typing import Any, NoReturn
+
+import numpy as np
+import torch
+from torch import Generator, Tensor, nn
+
+from torchinv.core.arrays import as_tensor
+from torchinv.core.errors import InputError
+from torchinv.core.estimate import Estimate
+from torchinv.core.filter import BatchShape, Belief, Filter
+
+Label = int | float | str
+PER_RUN_AXES = {"u": 3, "dt": 2, "lengths": 1}  # With fewer axes, an argument serves all runs.
 
 
-class Grouped(Module):
-    pass
+class Grouped(Filter):
+    """Sends each run to the filter of its group. `fit` returns one when it is given `by`.
+
+    Call it like its filters, with `groups=`, which holds one value for each run. `predict` and `evaluate` take those
+    values from the log's column `by`.
+
+    Args:
+        by: The name of the column that tells the groups apart.
+        filters: A filter for each value of that column. They have one class and the same sizes.
+    """
+
+    def __init__(self, by: str, filters: Mapping[Label, Filter]) -> None:
+        members = list(filters.values()) if isinstance(filters, Mapping) else []
+        if not members or not all(isinstance(one, Filter) and not isinstance(one, Grouped) for one in members):
+            raise InputError("filters must map each group's value to a filter.")
+        if len({(type(one).__name__, *one._data_dims().items(), one.space.dim, one.input_dim) for one in members}) > 1:
+            raise InputError("The filters of all groups must have one class and the same sizes.")
+        super().__init__(members[0].space, members[0].input_dim)
+        self.by, self.values, self.filters = by, labels_of(filters), nn.ModuleList(members)
+        self.has_likelihood = members[0].has_likelihood
+
+    def of(self, value: Any) -> Filter:
+        """The filter of one group."""
+        (label,) = labels_of([value])
+        for known, member in zip(self.values, self.filters, strict=True):
+            if known == label or (isinstance(known, str) != isinstance(label, str) and str(known) == str(label)):
+                assert isinstance(member, Filter)
+                return member
+        known_values = ", ".join(map(str, self.values))
+        raise InputError(f"There is no filter for {self.by}={label}. The groups are: {known_values:.300}.")
+
+    def forward(self, *sequences: Any, groups: Any = None, **options: Any) -> Estimate:
+        if groups is None:
+            raise InputError(f"This filter has numbers for each {self.by}. Pass groups=data.tags[{self.by!r}].")
+        data, labels = [as_tensor("The data", one) for one in sequences], labels_of(groups)
+        if any(len(one) != len(labels) for one in data):
+            raise InputError(f"groups needs one value for each of the {len(data[0])} runs, and has {len(labels)}.")
+        context = {name: as_tensor(name, options[name]) for name in PER_RUN_AXES if options.get(name) is not None}
+        per_run = {name: v for name, v in context.items() if v.ndim == PER_RUN_AXES[name] and len(v) == len(labels)}
+        members, pieces = runs_by_label(labels), []
+        for label, runs in members.items():
+            own = {name: value[runs] for name, value in per_run.items()}
+            pieces.append(self.of(label)(*(one[runs] for one in data), **(options | own)))
+        order = torch.tensor([run for runs in members.values() for run in runs]).argsort()
+        joined = vars(Estimate.joined(pieces))
+        return Estimate(**{name: None if value is None else value[order] for name, value in joined.items()})  # type: ignore[arg-type]
+
+    def init(self, runs: BatchShape = (), generator: Generator | None = None) -> Belief:
+        self._refuse_steps()
+
+    def estimate(self, belief: Belief) -> Estimate:
+        self._refuse_steps()
+
+    def compile(self, **options: Any) -> None:
+        for value in self.values:
+            self.of(value).compile(**options)
+
+    def _refuse_steps(self) -> NoReturn:
+        raise InputError(f"To go step by step, take the filter of one {self.by}, as in .of({self.values[0]!r}).")
+
+    def _data_dims(self) -> dict[str, int]:
+        return representative(self)._data_dims()
+
+
+def representative(module: Filter) -> Filter:
+    """The filter itself, or one of a `Grouped`'s, which shows their kind and their sizes."""
+    return module.of(module.values[0]) if isinstance(module, Grouped) else module
+
+
+def labels_of(values: Any) -> list[Label]:
+    """As plain Python values. Whole numbers become ints, so that 11.0 and 11 are one group."""
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise InputError(f"Groups are given as a list with one value for each run, got {values!r:.60}.")
+    plain = [one.tolist() if isinstance(one, Tensor | np.ndarray | np.generic) else one for one in values]
+    for run, one in enumerate(plain):
+        if not isinstance(one, int | float | str) or one != one:
+            raise InputError(f"A group is named by a number or a text, but run {run} has {one!r:.40}.")
+    return [int(one) if isinstance(one, float) and one.is_integer() else one for one in plain]
+
+
+def runs_by_label(labels: Iterable[Label]) -> dict[Label, list[int]]:
+    """In the order of the labels: numbers, and then texts."""
+    members: dict[Label, list[int]] = {}
+    for run, label in enumerate(labels):
+        members.setdefault(label, []).append(run)
+    return dict(sorted(members.items(), key=lambda item: (isinstance(item[0], str), item[0])))

@@ -16,7 +16,8 @@ from torchinv.core.module import Module, Numbers, as_tensor
 from torchinv.model.assembly import ROLES
 from torchinv.model.channel import Channel
 from torchinv.model.distributions import Distribution
-from torchinv.model.equation import Matrix
+from torchinv.model.equation import Equation, Matrix
+from torchinv.model.grouped import Grouped
 
 Marks = str | Iterable[str] | Mapping[str, Numbers]
 Model = TypeVar("Model", bound=nn.Module)
@@ -62,7 +63,7 @@ def learnable(model: Model, names: Marks) -> Model:
             prior such as `prior.mean`, or an ensemble filter's `inflation`. `assumed.NAME` is the assumed filter's
             own copy, for an attacker whose model differs from the truth. Without the prefix, the two are tied.
     """
-    starts = _flattened(names)
+    starts = starting_values(names)
     holder = assuming_part(model)
     own = {name.removeprefix(ASSUMED) for name in starts if name.startswith(ASSUMED)}
     if own and holder is None:
@@ -109,7 +110,24 @@ def attach(departure: Departure, places: Iterable[Place]) -> None:
 
 def learned_values(model: nn.Module) -> dict[str, Tensor]:
     """The present value of each number that `learnable` marked in `model`."""
+    if isinstance(model, Grouped):
+        raise InputError(f"Each {model.by} has its own values. Ask for those of one, as in .of({model.values[0]!r}).")
     return {name: stack().detach() for name, stack in _marked(model).items()}
+
+
+def marks(model: nn.Module) -> dict[str, tuple[Departure, nn.Parameter]]:
+    """Each marked number as a function, and the parameter that it takes."""
+    return {name: (stack[0], stack.original) for name, stack in _marked(model).items()}  # type: ignore[index, misc]
+
+
+def restart(model: nn.Module, name: str, start: Numbers) -> None:
+    """Let a number that is marked already depart from `start`, or from its present value."""
+    departure, change = marks(model)[name]
+    value = _checked_start(name, departure(change), start, departure.positive, model)
+    for stack in model.modules():  # A copy of the assumed filter has its own `Departure` of a tied number.
+        if isinstance(stack, parametrize.ParametrizationList) and stack.original is change:
+            stack[0].start = value.clone()
+    change.data.zero_()
 
 
 def idle_numbers(model: nn.Module) -> list[str]:
@@ -122,7 +140,7 @@ def _marked(model: nn.Module) -> dict[str, nn.Module]:
     return {stack[0].name: stack for stack in stacks if isinstance(stack[0], Departure)}
 
 
-def _flattened(names: Marks, prefix: str = "") -> dict[str, Numbers]:
+def starting_values(names: Marks, prefix: str = "") -> dict[str, Numbers]:
     """A config nests what a dotted name joins."""
     if not isinstance(names, Mapping):
         listed = list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]
@@ -131,7 +149,7 @@ def _flattened(names: Marks, prefix: str = "") -> dict[str, Numbers]:
         return dict.fromkeys(listed)
     flat: dict[str, Numbers] = {}
     for name, start in names.items():
-        flat |= _flattened(start, f"{prefix}{name}.") if isinstance(start, Mapping) else {f"{prefix}{name}": start}
+        flat |= starting_values(start, f"{prefix}{name}.") if isinstance(start, Mapping) else {f"{prefix}{name}": start}
     return flat
 
 
@@ -159,9 +177,11 @@ def _walk(model: nn.Module, skip: nn.Module | None) -> Iterator[tuple[str, Place
 
 
 def _channel_places(channel: Channel) -> Iterator[tuple[str, Place]]:
-    function, noise = channel.function, f"{ROLES[channel.function.name][0]}_noise"
-    for name in function.wanted:
-        yield function.name if isinstance(function, Matrix) else name, Place(function.constants, f"value_of_{name}")
+    noise = f"{ROLES[channel.function.name][0]}_noise"
+    # The noises that only a simulation draws are no part of the model.
+    for function in (channel.function, *(part for part in channel.noise.modules() if isinstance(part, Equation))):
+        for name in function.wanted:
+            yield function.name if isinstance(function, Matrix) else name, Place(function.constants, f"value_of_{name}")
     for spread in ("cov", "scale"):
         yield noise, Place(channel.noise, spread)
     yield from _distribution_places(noise, channel.noise, ("mean", "df"))
@@ -177,9 +197,13 @@ def _departure(name: str, places: list[Place], start: Numbers, model: nn.Module)
     if any(parametrize.is_parametrized(*place) or isinstance(getattr(*place), nn.Parameter) for place in places):
         raise InputError(f"'{name}' is already learnable.")
     owner, attribute = places[0]
+    positive = attribute in POSITIVE or _is_noise_constant(name, places, model)
     present = as_tensor(name, getattr(owner, attribute))
+    return Departure(name, _checked_start(name, present, start, positive, model), positive)
+
+
+def _checked_start(name: str, present: Tensor, start: Numbers, positive: bool, model: nn.Module) -> Tensor:
     value = (present if start is None else as_tensor(name, start)).detach().to(next(model.buffers(), present))
-    positive = attribute in POSITIVE
     if value.ndim == 0 and present.ndim:
         value = (
             value * torch.eye(len(present)).to(value) if positive and present.ndim == 2 else value.expand_as(present)
@@ -187,6 +211,15 @@ def _departure(name: str, places: list[Place], start: Numbers, model: nn.Module)
     if not value.isfinite().all() or value.shape != present.shape:
         raise InputError(f"'{name}' must start from finite numbers of shape {tuple(present.shape)}, got {start!r}.")
     sizes = diagonal(cholesky(value)) if value.ndim == 2 and positive else value
-    if positive and not ((sizes > 0).all() and (value.ndim < 2 or torch.allclose(value, value.mT))):
+    # In a list of variances a zero stays zero, so that a component can be free of noise.
+    is_positive = (sizes >= 0).all() and (sizes > 0).any() if value.ndim == 1 else (sizes > 0).all()
+    if positive and not (is_positive and (value.ndim < 2 or torch.allclose(value, value.mT))):
         raise InputError(f"'{name}' is learned on a log scale, so it needs a positive (definite) starting value.")
-    return Departure(name, value, positive)
+    return value
+
+
+def _is_noise_constant(name: str, places: list[Place], model: nn.Module) -> bool:
+    """Whether it is named like a variance, and a noise function asks for it."""
+    noises = (channel.noise for channel in model.modules() if isinstance(channel, Channel))
+    holders = {id(part) for noise in noises for part in noise.modules()}
+    return name.endswith("_noise") and any(id(place.owner) in holders for place in places)

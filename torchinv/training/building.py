@@ -16,6 +16,7 @@ from torchinv.core.errors import InputError
 from torchinv.core.filter import Filter, InverseFilter
 from torchinv.forward.base import ForwardFilter
 from torchinv.learned.base import LearnedFilter
+from torchinv.model.grouped import Grouped
 from torchinv.model.learnable import learnable
 from torchinv.model.system import System
 
@@ -38,6 +39,7 @@ LATER_KEYS = {
     "redraw_prediction": True,
     "rescale_noise": True,
 }
+FITTED_GROUPS = "fitted_groups"
 LOAD = "torchinv.load"  # the target by which a config names the filter in a checkpoint
 
 PUBLIC: dict[str, type[nn.Module]] = {}
@@ -174,7 +176,11 @@ def build_filter(config: Mapping[str, Any], *, trust: bool = True) -> Filter:
     """The filter that a config describes: its `inverse` one, or if that is empty, its `forward` one.
 
     The filter gets its own copy of the system if it needs one, and the numbers under `learn` become parameters.
+    After a fit by groups, there is one such filter for each.
     """
+    if groups := config.get(FITTED_GROUPS):
+        single = {**config, FITTED_GROUPS: None}
+        return Grouped(groups["by"], {value: build_filter(single, trust=trust) for value in groups["values"]})
     role, kind = ("inverse", InverseFilter) if config["inverse"] else ("forward", ForwardFilter)
     offers = {}
     own = (config[role] or {}).get("system")  # a system of its own, or whether to use the config's if there is one
