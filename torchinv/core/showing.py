@@ -27,9 +27,9 @@ def with_settings(module: nn.Module) -> str:
     return _call(type(module).__name__, parts) + f" with {count:,} trainable parameters" * bool(count)
 
 
-def with_shapes(record: Any) -> str:
-    """A dataclass of tensors, by their shapes."""
-    fields = {name: value for name, value in vars(record).items() if hasattr(value, "shape") or value}
+def with_shapes(record: Any, **instead: Any) -> str:
+    """A dataclass of tensors, by their shapes. Some fields can be shown as something else `instead`."""
+    fields = {name: value for name, value in (vars(record) | instead).items() if hasattr(value, "shape") or value}
     parts = [f"{name}={tuple(value.shape) if hasattr(value, 'shape') else value}" for name, value in fields.items()]
     dtype = str(next(iter(fields.values())).dtype).removeprefix("torch.")
     return _call(type(record).__name__, [*parts, f"dtype={dtype}"])

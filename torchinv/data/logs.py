@@ -1,6 +1,7 @@
 """Reads a whole log into memory."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,7 @@ def read_logs(
     An empty cell is a missing action or label. With a time column, `dt` holds the gaps between rows in seconds.
     A repeated time is a gap of zero, and an exact copy of a row is left out, with one warning for the whole log.
     A log of measurements `y` needs no `a` and no `x`. One that is absent has zero components.
+    The run's id, and every other column that has one value in each run, become the result's `tags`.
 
     Args:
         first_dt: The gap before a run's first row, which a log does not show. By default the median positive gap.
@@ -56,7 +58,7 @@ def read_whole(reader: LogReader, first_dt: float | None = None) -> Trajectories
         rows = blocks.pop()
         values[rows.runs, rows.steps] = rows.values
     first_dt = first_gap(first_dt, values[..., -1]) if reader.time and steps > 1 else None
-    return as_runs(values, np.array(reader.lengths), reader.widths, first_dt)
+    return replace(as_runs(values, np.array(reader.lengths), reader.widths, first_dt), tags=reader.tags)
 
 
 def first_gap(given: float | None, gaps: np.ndarray) -> float:

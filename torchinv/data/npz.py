@@ -42,7 +42,10 @@ class Npz(Source):
         vectors = [a for a in arrays if normalised(a.name) in VECTORS or f"{normalised(a.name)}0" in expected]
         self.batch = next((array.shape[:2] for array in vectors if len(array.shape) == 3), None)
         self.lengths = next((array for array in arrays if normalised(array.name) == "lengths"), None)
-        self.run_column = run_column and normalised(run_column)
+        self.run_column, self.expected = run_column and normalised(run_column), expected
+        self.shape = self.batch or next(
+            (a.shape[:1] for a in arrays if a.shape and (a in vectors or normalised(a.name) in expected)), None
+        )
         names = {normalised(array.name) for array in arrays}
         if "dt" in names and "dt" not in expected and "t" not in names:
             warnings.warn(f"{file.path}: 'dt' is not read. Save its cumulative sum as the time, 't'.", stacklevel=2)
@@ -60,6 +63,20 @@ class Npz(Source):
             return [Column(f"{array.name}{index}", array, index) for index in range(array.shape[-1])]
         is_only_component = name in VECTORS and name not in expected and f"{name}0" not in taken
         return [Column(array.name + "0" * is_only_component, array)]
+
+    def _is_plain(self, index: int) -> bool:
+        _, array, part = self.columns[index]
+        if array is None:
+            return True
+        dtype = array.dtype[part] if isinstance(part, str) else array.dtype
+        shape = array.shape[:-1] if isinstance(part, int) else array.shape
+        fits = shape == (self.shape or shape[:1]) or self._is_per_run(array)
+        return fits and dtype.kind in "biufSUM" and not array.dtype.hasobject and array is not self.lengths
+
+    def _is_per_run(self, array: Array) -> bool:
+        """One value for the whole file, or one for each run of a batch."""
+        name, is_each = normalised(array.name), self.batch and array.shape == self.batch[:1]
+        return bool(is_each and name == self.run_column) or (name not in self.expected and (is_each or not array.shape))
 
     def _blocks(self, indices: list[int]) -> Iterator[tuple[Sequence[int], list[Cells]]]:
         columns = [self.columns[index] for index in indices]
@@ -80,9 +97,9 @@ class Npz(Source):
         blocks = (np.arange(start, min(start + size, count)) for start in range(0, count, size))
         if array is None:
             return (rows // shape[1] for rows in blocks)
-        if self.batch and normalised(array.name) == self.run_column and array.shape == shape[:1]:
-            ids = self._whole(archive, array)
-            return (ids[rows // shape[1]] for rows in blocks)
+        if self._is_per_run(array):
+            values = self._whole(archive, array).reshape(-1)
+            return (values[rows // (count // len(values))] for rows in blocks)
         if self.batch and array.shape == shape[1:]:  # such as times that all runs share
             shared = self._whole(archive, array)
             return (shared[rows % shape[1]] for rows in blocks)

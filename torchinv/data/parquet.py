@@ -23,7 +23,7 @@ class Parquet(Source):
         with _opened(file) as content:
             schema, rows = content.schema_arrow, content.metadata.num_rows
         super().__init__(file, schema.names, expected)
-        self.has_rows = rows > 0
+        self.has_rows, self._types = rows > 0, schema.types
         indices = (schema.pandas_metadata or {}).get("index_columns", []) if rows else []
         ranges = [index for index in indices if isinstance(index, dict) and index["name"] is not None]
         for index in ranges:
@@ -56,6 +56,15 @@ class Parquet(Source):
             if field.name in timed or types.is_floating(field.type) or TIME_LIKE.search(field.name):
                 advice = f"If it is the time, set data.columns.time={field.name}"
                 warnings.warn(f"{self.path}: the pandas index '{field.name}' is not read. {advice}", stacklevel=2)
+
+    def _is_plain(self, index: int) -> bool:
+        from pyarrow import types
+
+        kind = self._types[index]
+        kind = kind.value_type if types.is_dictionary(kind) else kind
+        is_text = types.is_string(kind) or types.is_large_string(kind) or types.is_string_view(kind)
+        is_number = types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind)
+        return bool(is_text or is_number or types.is_boolean(kind) or types.is_date(kind) or types.is_timestamp(kind))
 
     def _blocks(self, indices: list[int]) -> Iterator[tuple[Sequence[int], list[Cells]]]:
         titles, row = [self.titles[index] for index in indices], 1

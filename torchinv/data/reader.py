@@ -18,6 +18,10 @@ from torchinv.data.durations import UNITS
 from torchinv.data.folders import log_files, open_members
 from torchinv.data.runs import Ledger, Run
 from torchinv.data.table import Source, Table, normalised
+from torchinv.data.tagging import Tagger, as_tags, candidates
+from torchinv.model.tags import Tag
+
+FEW_COLUMNS = 4
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,7 @@ class Rows(NamedTuple):
 
 
 class LogReader:
-    """Making one reads the headers. `lengths` and `run_ids` are complete once `blocks` has run to its end.
+    """Making one reads the headers. `lengths`, `run_ids` and `tags` are complete once `blocks` has run to its end.
 
     Every file must have the `needed` vectors. None takes those that the log's columns suggest.
     """
@@ -81,6 +85,7 @@ class LogReader:
             (require_states if role == "x" else require_dim)(f"The number of {role} columns in {path}", width, 0)
         self.lengths: list[int] = []
         self.run_ids: list[str] = []
+        self.tags: dict[str, list[Tag]] = {}
         self._guessed_unit: str | None = None
         self._has_doubted = False
 
@@ -96,24 +101,46 @@ class LogReader:
             source.require([name for name in required if not any(name in names for names in absent)])
 
     def blocks(self) -> Iterator[Rows]:
-        ledger, table = Ledger(bool(self.time)), None
+        ledger, table, tagger = Ledger(bool(self.time)), None, Tagger(self._likely_tags())
         for source, member in self.sources.items():
             if member.table != table:
                 ledger.close_runs()
                 table = member.table
-            yield from self._read(source, ledger)
+            yield from self._read(source, ledger, tagger)
         self.lengths, self.run_ids = [run.length for run in ledger.runs], self._ids(ledger.runs)
+        self.tags = self._id_tag(ledger.runs) | tagger.tags()
         ledger.point_out_repeats()
         for _, runs in groupby(ledger.runs, lambda run: self.sources[run.source].table):
             _point_out_odd_ids([run for run in runs if self._run_column(run.source)], self.columns.run or "")
 
-    def _read(self, source: Source, ledger: Ledger) -> Iterator[Rows]:
+    def _likely_tags(self) -> list[str]:
+        """A look at the first rows saves reading most columns of a wide table to their end."""
+        columns, first = self.columns, next(iter(self.sources))
+        taken = [name for role in VECTORS if role != "u" for name in columns.names(role)]
+        taken += [name for name in (columns.run, columns.step, columns.time) if name]
+        tagger, run_column = Tagger(candidates(self.sources, taken)), self._run_column(first)
+        if len(tagger.names) > FEW_COLUMNS:
+            table = next(first.tables([*self._names(first), *tagger.names]))
+            ids = np.array(table.text(run_column) if run_column else [""] * len(table))
+            tagger.see(table, np.append(0, ids[1:] != ids[:-1]).cumsum())
+        return tagger.names
+
+    def _id_tag(self, runs: list[Run]) -> dict[str, list[Tag]]:
+        ids = [run.id if self._run_column(run.source) else self.sources[run.source].run_id for run in runs]
+        values = as_tags(ids) or []
+        return {self.columns.run or "run": values if len(set(values)) == len(set(ids)) else list(ids)}
+
+    def _names(self, source: Source) -> list[str]:
+        """The mapped columns that a file has."""
+        vectors = [name for role in VECTORS for name in self.columns.names(role)]
+        return [name for name in (self.columns.run, self.columns.step, self.time, *vectors) if name and name in source]
+
+    def _read(self, source: Source, ledger: Ledger, tagger: Tagger) -> Iterator[Rows]:
         run_column, step = self._run_column(source), self.columns.step
         step = step if step and step in source else None
         vectors = [(name, role not in self.complete) for role in VECTORS for name in self.columns.names(role)]
-        names = [name for name in (run_column, step, self.time) if name] + [n for n, _ in vectors if n in source]
         clock: Clock | None = NumberClock(step) if step and not self.time else None
-        for table in source.tables(names):
+        for table in source.tables([*self._names(source), *tagger.names]):
             values = np.full((len(table), sum(self.widths.values())), np.nan)
             for index, (name, may_be_missing) in enumerate(vectors):
                 if name in source:
@@ -127,6 +154,7 @@ class LogReader:
             if self.time and step:  # A coarse clock repeats itself while the step goes on, and such a row is no copy.
                 values[:, -1] = [hash(number) % 2**53 for number in numbers]
             placed = ledger.place(table, ids, clock, values)
+            tagger.see(table, placed.runs)
             keys = {"k": numbers or [str(number) for number in (placed.steps + 1).tolist()]}
             if self.time and clock:
                 keys[self.time], values[:, -1] = clock.text(table), placed.gaps

@@ -72,6 +72,14 @@ class Source(ABC):
     def __contains__(self, name: str) -> bool:
         return normalised(name) in self._indices
 
+    def is_plain(self, name: str) -> bool:
+        """Whether there is one such column, with a number or a text in each row, so that reading it cannot fail."""
+        indices = self._indices.get(normalised(name), [])
+        return len(indices) == 1 and (indices[0] in self._added or self._is_plain(indices[0]))
+
+    def _is_plain(self, index: int) -> bool:
+        return True
+
     def title(self, name: str) -> str:
         """The name as the file spells it."""
         return self.titles[self._indices[normalised(name)][0]].strip()
@@ -121,6 +129,13 @@ class Table:
 
     def error(self, row: int, column: str, problem: str) -> InputError:
         return self.source.error(self.places[row], column, problem)
+
+    def only(self, rows: np.ndarray, names: Iterable[str] | None = None) -> "Table":
+        """The rows with these indices, of all columns or of some."""
+        indices = rows.tolist()
+        columns = {name: self.columns[name] for name in (self.columns if names is None else names)}
+        kept = {n: c[rows] if isinstance(c, np.ndarray) else [c[row] for row in indices] for n, c in columns.items()}
+        return Table(self.source, [self.places[row] for row in indices], kept)
 
     def text(self, name: str) -> list[str]:
         cells = self.columns[name]

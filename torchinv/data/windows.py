@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 from torch.utils.data import Dataset
 
 from torchinv.core.errors import require_count
+from torchinv.model.tags import of_runs
 from torchinv.model.trajectories import Trajectories
 
 
@@ -15,7 +16,8 @@ def cut(data: Trajectories, runs: Tensor, starts: Tensor, lengths: Tensor) -> Tr
     """Piece i is `lengths[i]` rows of run `runs[i]`, from row `starts[i]`."""
     offsets = torch.minimum(torch.arange(int(lengths.max())), lengths.unsqueeze(-1) - 1)
     pieces = replace(data, lengths=None)._map(lambda rows: rows[runs.unsqueeze(-1), starts.unsqueeze(-1) + offsets])
-    return replace(pieces, lengths=lengths if lengths.min() < lengths.max() else None)
+    tags = of_runs(data.tags, runs.tolist())
+    return replace(pieces, lengths=lengths if lengths.min() < lengths.max() else None, tags=tags)
 
 
 class Windows(Dataset[Trajectories]):

@@ -20,4 +20,4 @@ def as_forward_runs(module: AbstractForwardFilter, data: Trajectories) -> Trajec
     if data.x.shape[-1] not in (0, module.space.dim):
         raise InputError(f"The filter has {module.space.dim} states, but the runs have {data.x.shape[-1]}.")
     unknown, labels = data.y.new_zeros(*data.y.shape[:2], module.space.dim), data.x if data.x.shape[-1] else None
-    return ForwardRuns(x=unknown, a=data.y, xhat=labels, redrawn=data.redrawn, **data.context)
+    return ForwardRuns(x=unknown, a=data.y, xhat=labels, redrawn=data.redrawn, tags=data.tags, **data.context)

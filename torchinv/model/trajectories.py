@@ -1,6 +1,6 @@
 """A batch of runs, simulated or logged."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from numbers import Integral
 from typing import Any
@@ -10,11 +10,14 @@ from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map  # the documented way to extend DataLoader
 
 from torchinv.core.complex import to_complex
+from torchinv.core.errors import InputError
 from torchinv.core.sequences import within
 from torchinv.core.showing import with_shapes
 from torchinv.model.batching import as_batch, padded
+from torchinv.model.tags import Tag, Tags, checked_tags, joined, of_runs
 
 NOT_GIVEN: Any = None  # becomes a tensor with no components
+NO_TAGS = Tags()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,6 +36,7 @@ class Trajectories:
         dt: Time from the previous row to each row, (runs, steps).
         lengths: Rows in each run, (runs,). None if no run is padded.
         redrawn: How many diverged runs the simulation replaced.
+        tags: For each name, such as "subject", one number or text per run. `read_logs` finds them in the log.
     """
 
     x: Tensor = NOT_GIVEN
@@ -43,21 +47,37 @@ class Trajectories:
     dt: Tensor | None = None
     lengths: Tensor | None = None
     redrawn: int = 0
+    tags: Mapping[str, Sequence[Tag]] = NO_TAGS
 
     def __post_init__(self) -> None:
-        given = {name: value for name, value in vars(self).items() if value is not None and name != "redrawn"}
+        given = {name: v for name, v in vars(self).items() if v is not None and name not in ("redrawn", "tags")}
         if not ({"x", "a"} <= given.keys() and all(isinstance(value, Tensor) for value in given.values())):
             vars(self).update(as_batch(given))
+        if self.tags is not NO_TAGS:
+            vars(self)["tags"] = checked_tags(self.tags, len(self))
 
     def __repr__(self) -> str:
-        return with_shapes(self)
+        return with_shapes(self, tags=list(self.tags))
 
     def __len__(self) -> int:
         return len(self.x)
 
     def __getitem__(self, runs: int | slice | list[int] | Tensor) -> "Trajectories":
         index = [int(runs)] if isinstance(runs, Integral) else runs
-        return self._map(lambda tensor: tensor[index])
+        chosen = self._map(lambda tensor: tensor[index])
+        if not self.tags:
+            return chosen
+        return replace(chosen, tags=of_runs(self.tags, torch.arange(len(self), device=self.x.device)[index].tolist()))
+
+    def tag(self, name: str) -> Sequence[Tag]:
+        """`tags[name]`, with an error that says what a tag is."""
+        if name not in self.tags:
+            raise InputError(
+                f"The runs have no tag {name!r}. They have: {', '.join(self.tags) or 'none':.200}. A column of a log "
+                "is a tag if it has the same value in all rows of a run, and no run leaves it empty. In Python, give "
+                f"Trajectories tags={{{name!r}: [one value per run]}}."
+            )
+        return self.tags[name]
 
     def to(self, *args: Any, **kwargs: Any) -> "Trajectories":
         """Change dtype or device, like `Tensor.to`."""
@@ -91,10 +111,11 @@ class Trajectories:
 def _collated(batch: Sequence[Trajectories], **_: Any) -> Trajectories:
     names = [name for name, value in vars(batch[0]).items() if isinstance(value, Tensor) and name != "lengths"]
     lengths = torch.cat([part.active.sum(1) for part in batch])
-    joined: dict[str, Any] = {
+    tensors: dict[str, Any] = {
         name: padded([run for part in batch for run in getattr(part, name)], int(lengths.max())) for name in names
     }
-    return Trajectories(**joined, lengths=lengths if lengths.min() < lengths.max() else None)
+    tags = joined([part.tags for part in batch])
+    return Trajectories(**tensors, lengths=lengths if lengths.min() < lengths.max() else None, tags=tags)
 
 
 default_collate_fn_map[Trajectories] = _collated

@@ -1,0 +1,76 @@
+"""What is known of each run as a whole, such as its condition or its subject."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+from torchinv.core.errors import InputError
+
+Tag = int | float | str
+
+
+class Tags(Mapping[str, tuple[Tag, ...]]):
+    """One number or text per run under each name. Spaces around a name and its letter case do not matter."""
+
+    def __init__(self, columns: Mapping[str, Any] | None = None) -> None:
+        given = {} if columns is None else columns
+        if not hasattr(given, "items") or not all(isinstance(name, str) for name in given):
+            raise InputError(f"tags must map names to one value per run, as in {{'subject': [1, 2]}}: {given!r:.60}")
+        self._columns = {name: _values(name, values) for name, values in given.items()}
+
+    def __getitem__(self, name: str) -> tuple[Tag, ...]:
+        if name in self._columns:
+            return self._columns[name]
+        for own, values in self._columns.items():
+            if own.strip().casefold() == str(name).strip().casefold():
+                return values
+        raise KeyError(name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self._columns.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._columns)
+
+
+def checked_tags(given: Mapping[str, Any] | None, runs: int) -> Tags:
+    tags = given if isinstance(given, Tags) else Tags(given)
+    for name, values in tags.items():
+        if len(values) == runs:
+            continue
+        if tags is given:  # `dataclasses.replace` has put other runs in place of those that the tags describe.
+            return Tags()
+        raise InputError(f"The tag '{name}' needs one value for each of the {runs} runs, but has {len(values)}.")
+    return tags
+
+
+def of_runs(tags: Mapping[str, Sequence[Tag]], runs: Sequence[int]) -> Tags:
+    return Tags({name: [values[run] for run in runs] for name, values in tags.items()})
+
+
+def joined(parts: Sequence[Mapping[str, Sequence[Tag]]]) -> Tags:
+    """Those that all parts have."""
+    names = [name for name in parts[0] if all(name in part for part in parts)]
+    return Tags({name: [value for part in parts for value in part[name]] for name in names})
+
+
+def _values(name: str, given: Any) -> tuple[Tag, ...]:
+    given = given.tolist() if hasattr(given, "tolist") else given
+    if isinstance(given, str | bytes | Mapping | set) or not isinstance(given, Iterable):
+        raise InputError(f"The tag '{name}' must be a list with one value per run, got {given!r:.60}.")
+    return tuple(_value(name, value) for value in given)
+
+
+def _value(name: str, value: Any) -> Tag:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, float) and math.isfinite(value):
+        return int(value) if value.is_integer() and abs(value) < 2**53 else value
+    if not isinstance(value, int | str):
+        raise InputError(f"The tag '{name}' must hold finite numbers or text, but has {value!r:.60}.")
+    return value
