@@ -33,6 +33,8 @@ def collapse(module: Any, belief: Any, result: Estimate, sequences: list[Tensor]
     if not (is_bank or isinstance(belief, Ensemble) or (isinstance(belief, Particles) and result.ess is not None)):
         return None
     observed = ~sequences[-1].isnan().all(-1)
+    if getattr(module, "observes_moves", False):  # In a closed loop, each step of x is an observation too.
+        observed[:, 1:] = True if timeline.active is None else timeline.active[:, 1:]
     if observed.sum() < MIN_ROWS:
         return None
     if isinstance(belief, Ensemble):

@@ -31,6 +31,7 @@ class Step:
     checked: bool = field(default=False, kw_only=True, repr=False)  # this step and its data are converted and valid
     still: Tensor | None = field(default=None, kw_only=True, repr=False)  # where dt is zero; None if nowhere
     doubts: list[Tensor] | None = field(default=None, kw_only=True, repr=False)  # reasons to take the step again
+    command: Tensor | None = field(default=None, kw_only=True, repr=False)  # in a closed loop, g of the last xhat
 
 
 def changed(at: Step, **changes: Any) -> Step:

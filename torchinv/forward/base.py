@@ -1,13 +1,17 @@
 """The base of the forward filters."""
 
-from collections.abc import Sequence
+import inspect
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any
 
 from torch import Tensor
 
 from torchinv.core.errors import InputError
-from torchinv.core.filter import AbstractForwardFilter
+from torchinv.core.filter import AbstractForwardFilter, Belief
 from torchinv.core.step import Step
 from torchinv.model.distributions import Distribution
+from torchinv.model.equation import asks_for_command
 from torchinv.model.system import System
 
 
@@ -17,22 +21,49 @@ def require_system(system: System) -> System:
     return system
 
 
+def _commanding(step: Callable[..., Belief]) -> Callable[..., Belief]:
+    """In a closed loop, gives `step` the filter's own command, unless its caller has already supplied the real one."""
+
+    @wraps(step)
+    def commanded_step(self: "ForwardFilter", *arguments: Any, **keywords: Any) -> Belief:
+        if not self.closed_loop:
+            return step(self, *arguments, **keywords)
+        belief, y, at = arguments
+        at = self.system.commanded(self, belief, at) if at.command is None else at
+        return step(self, belief, self._heeded(y, at), at, **keywords)
+
+    return commanded_step
+
+
 class ForwardFilter(AbstractForwardFilter):
     """A filter for `system` that starts from `prior`, by default the system's.
 
     A subclass defines `init`, `step`, `estimate` and `shift`. It can then be simulated as the attacker, and
-    assumed by `InversePF` and `InverseEnKF`. The library always calls `init` with a tuple.
+    assumed by `InversePF` and `InverseEnKF`. The library always calls `init` with a tuple. In a closed loop, the
+    `Step` that `step` gets carries the command, which the system's channels read from it.
     """
+
+    closed_loop = False  # whether its model asks for the command
+    _takes_commands = True
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        if inspect.isfunction(step := vars(cls).get("step")):
+            cls.step = _commanding(step)  # type: ignore[method-assign]
+        super().__init_subclass__(**options)
 
     def __init__(self, system: System, *, prior: Distribution | None = None) -> None:
         super().__init__(require_system(system).space, system.sensor.space.dim, system.input_dim)
-        self.system = system
+        if not self._takes_commands:
+            system.require_open_loop(type(self).__name__)
+        self.system, self.closed_loop = system, system.closed_loop
         self.prior = system.prior if prior is None else system.checked_prior("prior", prior).to(system.zeros())
 
     def _default_inputs(self, runs: int, steps: int) -> Tensor | None:
         return self.system.scheduled_inputs(runs, steps)
 
     def _heeded(self, observation: Tensor, at: Step) -> Tensor:
+        if self.closed_loop and at.command is None and asks_for_command(self.system.sensor):
+            return observation  # until the step has its command
         return self.system.sensor.heeded(observation, at)
 
     def _blurred(self, data: Sequence[Tensor], at: Step) -> str | None:

@@ -17,6 +17,8 @@ class Guess(NamedTuple):
 class NoAttacker(ForwardFilter):
     """Stays at the prior's mean, so it costs nothing, and never has a run redrawn."""
 
+    _takes_commands = False  # A closed loop's states depend on the real attacker.
+
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> Guess:
         return Guess(self.zeros(*batch_axes(runs), self.space.dim) + self.prior.expectation())
 

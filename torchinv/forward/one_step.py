@@ -21,6 +21,7 @@ class OneStepEKF(KalmanTypeFilter):
     """x' = f(x) + K (y - h(x)), with f and h both linearised at the prediction x."""
 
     transform: Transform = FirstOrder()
+    _takes_commands = False
 
     def __init__(self, system: System, *, prior: Distribution | None = None) -> None:
         super().__init__(system, prior=prior)

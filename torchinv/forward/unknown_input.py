@@ -64,6 +64,7 @@ class UnknownInputEKF(KalmanTypeFilter):
     """
 
     transform = FirstOrder()
+    _takes_commands = False
 
     def __init__(self, system: System, *, use_newest_input: bool = False, prior: Distribution | None = None) -> None:
         super().__init__(system, prior=prior)

@@ -2,17 +2,19 @@
 
 import math
 import warnings
+from typing import NamedTuple
 
+import torch
 from torch import Generator, Tensor
 
 from torchinv.core.driver import Sampled
-from torchinv.core.errors import ConvergenceWarning, require_count, require_positive
+from torchinv.core.errors import ConvergenceWarning, InputError, require_count, require_positive
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, Belief, batch_axes, require_batch
 from torchinv.core.limits import require_samples
 from torchinv.core.particles import Particles
 from torchinv.core.step import Step
-from torchinv.core.tensors import draw_gaussian, select
+from torchinv.core.tensors import draw_gaussian, pad_dims, repeat_for, select
 from torchinv.forward.base import ForwardFilter
 from torchinv.forward.kalman import EKF
 from torchinv.forward.particle import checked_redraws
@@ -23,6 +25,17 @@ from torchinv.model.system import System
 from torchinv.resampling.base import Resampler, checked_settings, resample
 from torchinv.resampling.kernel import GaussianRedraw
 from torchinv.resampling.standard import Multinomial
+
+
+class Followed(NamedTuple):
+    """A particle of a filter that conditions on the steps of x."""
+
+    attacker: Belief
+    x: Tensor  # the previous row's, and NaN before the first
+
+
+def _attackers(states: Belief) -> Belief:
+    return states.attacker if isinstance(states, Followed) else states
 
 
 class InverseParticleFilter(Sampled, ModelInverseFilter):
@@ -43,7 +56,7 @@ class InverseParticleFilter(Sampled, ModelInverseFilter):
         return Particles.equally_weighted(attackers_at(self.assumed, means, generator), means)
 
     def _summary(self, belief: Particles, keep_cov: bool) -> Estimate:
-        return belief.estimate(self.assumed.mean(belief.states), self.space, keep_cov)
+        return belief.estimate(self.assumed.mean(_attackers(belief.states)), self.space, keep_cov)
 
     def _resample(
         self, belief: Particles, ess_threshold: float | None, at: Step, look_ahead: Tensor | None = None
@@ -62,6 +75,8 @@ class InverseParticleFilter(Sampled, ModelInverseFilter):
 class InversePF(InverseParticleFilter):
     """Replays the attacker's filter on a guessed measurement per particle, then weighs by the action.
 
+    In a closed loop, each particle has its own command. If that moves x, the step of x weighs the particle too.
+
     Args:
         assumed: Any forward filter. By default `EKF(system)`.
         resampler: By default `Multinomial()`. `Regularised()` gives the regularised I-PF.
@@ -71,6 +86,8 @@ class InversePF(InverseParticleFilter):
         threshold: Redraw a step whose mean density of the action is below this, at most `max_redraws` times,
             with a `ConvergenceWarning` if that was not enough. It biases the likelihood upwards.
     """
+
+    _takes_commands = True
 
     def __init__(
         self,
@@ -87,6 +104,13 @@ class InversePF(InverseParticleFilter):
         prior: Distribution | None = None,
     ) -> None:
         super().__init__(system, assumed, particles, prior)
+        if self.observes_moves:
+            if not system.dynamics.is_plain:
+                raise InputError(
+                    "In a closed loop, InversePF weighs particles by the density of each step of x, which needs "
+                    "discrete time and additive process noise. InverseKF does not, if the system is linear."
+                )
+            system.dynamics.require_density("In a closed loop, InversePF")
         if guided:
             system.sensor.require_density("The guided InversePF")
         self.resampler, self.ess_threshold = checked_settings(resampler or Multinomial(), ess_threshold, particles)
@@ -94,18 +118,45 @@ class InversePF(InverseParticleFilter):
         self.threshold = None if threshold is None else require_positive("threshold", threshold)
         self.max_redraws = require_count("max_redraws", max_redraws)
 
+    def init(self, runs: BatchShape = (), generator: Generator | None = None) -> Particles:
+        belief = super().init(runs, generator)
+        return self._after(belief, self.zeros(*batch_axes(runs), self.space.dim) + torch.nan)
+
     def step(self, belief: Particles, x: Tensor, a: Tensor, at: Step) -> Particles:
         require_batch(belief.log_likelihood, x, a)
-        look_ahead = None
+        last_x, look_ahead = belief.states.x if self.observes_moves else None, None
+        belief = belief._replace(states=_attackers(belief.states))
         if self.auxiliary:
-            look_ahead = measurement_given_action(self.system, self.assumed, belief.states, x, a, at).log_likelihood
+            ahead = self._commanded(belief, at)
+            look_ahead = measurement_given_action(self.system, self.assumed, belief.states, x, a, ahead).log_likelihood
+            look_ahead = look_ahead if last_x is None else look_ahead + self._log_prob_of_move(last_x, x, ahead)
         belief = self._resample(belief, self.ess_threshold, at, look_ahead)
+        at = self._commanded(belief, at)
+        if last_x is not None:
+            log_density = self._log_prob_of_move(last_x, x, at)
+            belief = belief.reweigh(belief.states, log_density.unsqueeze(-1), log_density)
         moved = self._move(belief, x, a, at)
-        return (
-            moved
-            if self.threshold is None
-            else self._redraw_unlikely(belief, moved, math.log(self.threshold), x, a, at)
-        )
+        if self.threshold is not None:
+            moved = self._redraw_unlikely(belief, moved, math.log(self.threshold), x, a, at)
+        return self._after(moved, x)
+
+    def _commanded(self, belief: Particles, at: Step) -> Step:
+        return self.system.commanded(self.assumed, belief.states, at) if self.closed_loop else at
+
+    def _after(self, belief: Particles, x: Tensor) -> Particles:
+        if not self.observes_moves:
+            return belief
+        return belief._replace(states=Followed(belief.states, repeat_for(x, belief.log_weights.unsqueeze(-1))))
+
+    def _log_prob_of_move(self, last_x: Tensor, x: Tensor, at: Step) -> Tensor:
+        """Under each particle's command. The first row has no step to score, and neither has a gap of zero."""
+        dynamics, skipped = self.system.dynamics, last_x[..., 0].isnan()
+        last_x = torch.where(skipped.unsqueeze(-1), x.unsqueeze(-2), last_x)
+        log_density = dynamics.log_prob(x, last_x, at)
+        if self.system.exogenous:
+            mask = x.new_tensor([0 if index in self.system.exogenous else torch.nan for index in range(x.shape[-1])])
+            log_density = log_density - dynamics.log_prob(x + mask, last_x, at)
+        return torch.where(skipped if at.still is None else skipped | pad_dims(at.still, skipped.ndim), 0, log_density)
 
     def _move(self, belief: Particles, x: Tensor, a: Tensor, at: Step) -> Particles:
         if not self.guided:

@@ -37,6 +37,7 @@ class AssumedProposal(Proposal):
         super().__init__()
         if require_system(system).state_dim != sizes.state:
             raise InputError(f"The system has {system.state_dim} states, but the filter has {sizes.state}.")
+        system.require_open_loop(type(self).__name__)
         self.system, self.assumed = system, assumed or EKF(system)
         require_matching(system, self.assumed, "assumed filter")
         hidden = sizes.particle - sizes.state

@@ -67,6 +67,7 @@ class LearnedForwardFilter(SamplingFilter, ForwardFilter):
             dims = state_dim, require_dim("measurement_dim", measurement_dim), input_dim or 0
         else:
             dims = _sizes(system, (state_dim, measurement_dim, input_dim))
+            system.require_open_loop(type(self).__name__)
             angles = _agreed("angles", angles, system.space.angles)
             measurement_angles = _agreed("measurement_angles", measurement_angles, system.sensor.space.angles)
             if correct_sensor and observation is not None:

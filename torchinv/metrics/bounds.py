@@ -40,6 +40,7 @@ from torchinv.model.trajectories import Trajectories
 @without_autocast
 def rcrlb(system: System, data: Trajectories, *, components: Iterable[int] | None = None) -> Tensor:
     """(steps,): the bound on a forward filter's RMSE at each step of these runs, for the chosen components."""
+    system.require_open_loop("The bound")
     dynamics, sensor = _gaussian(system.dynamics), _gaussian(system.sensor)
     data = _converted(system, data)
     timeline = _timeline(system, data)
@@ -67,6 +68,7 @@ def inverse_rcrlb(
     The attacker must be of the Kalman type, since a sampling filter's step has no slope to take. It is
     replayed from its own start. If that is random, `data` does not hold it, and a fresh draw stands in for it.
     """
+    system.require_open_loop("The inverse bound")
     if not isinstance(attacker, KalmanTypeFilter):
         raise InputError(f"The inverse bound needs a Kalman-type attacker, not {type(attacker).__name__}.")
     data = _converted(system, data)

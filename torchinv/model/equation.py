@@ -20,6 +20,7 @@ from torchinv.model.lenient import leniently
 
 CONTEXT = ("k", "t", "dt", "u")
 RESERVED = (*CONTEXT, "last_u", "w", "cov")
+COMMAND = "command"  # not reserved outright: a constant or a default of that name comes first
 OTHER_DTYPE = {torch.float32: torch.float64, torch.float64: torch.float32}
 
 
@@ -42,6 +43,7 @@ class Equation(Module):
     are the leading axes of the state. A function `of_state` takes the state first.
     """
 
+    commanded = False  # whether it asks for the attacker's command
     _awkward: frozenset[torch.dtype] = frozenset()  # the dtypes in which the function has needed lenient tensors
 
     def __init__(
@@ -59,6 +61,10 @@ class Equation(Module):
         offered = (*CONTEXT, *extras, *constants)
         for parameter in _parameters(function)[of_state:]:
             has_default = parameter.default is not parameter.empty
+            if parameter.name == COMMAND and COMMAND not in offered and not has_default:
+                self.commanded = True
+                self.wanted.append(COMMAND)
+                continue
             if parameter.name not in offered:
                 if not has_default:
                     raise InputError(
@@ -102,7 +108,13 @@ class Equation(Module):
         return x.contiguous()  # so that the function can use `view`, whatever layout the fast paths have left
 
     def argument(self, name: str, x: Tensor, at: Step) -> Tensor:
-        if name not in RESERVED:
+        if self.commanded and name == COMMAND:
+            if at.command is None:
+                raise InputError(
+                    f"{self.name} asks for the attacker's command, which is not known here. A closed loop is supported "
+                    "by simulate, forward filters, InverseKF and InversePF."
+                )
+        elif name not in RESERVED:
             return self.constants.precisely(f"value_of_{name}", x)
         if name == "k":
             return x.new_full((), at.k)
@@ -138,6 +150,10 @@ class Matrix(Equation):
 
     def matrix_like(self, x: Tensor) -> Tensor:
         return self.constants.precisely("value_of_matrix", x)
+
+
+def asks_for_command(module: nn.Module) -> bool:
+    return any(isinstance(part, Equation) and part.commanded for part in module.modules())
 
 
 def _multiply(x: Tensor, matrix: Tensor) -> Tensor:

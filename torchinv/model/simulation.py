@@ -45,12 +45,14 @@ def simulate(
     """Draw states x and measurements y, run `attacker` on y to get xhat, and draw the actions a.
 
     A run in which x or xhat diverges is drawn again, with a warning, and counted in `redrawn`. A system
-    without `g` gives actions with no components.
+    without `g` gives actions with no components. In a closed loop, x and y follow the attacker's commands, and
+    without an `action_noise` every action is NaN.
 
     Args:
         steps: By default the system's `horizon`.
         seed: Makes the result repeatable, with the same x, y and action noise for any attacker, and leaves
-            torch's global generator alone. A filter may be given the same seed.
+            torch's global generator alone. A filter may be given the same seed. In a closed loop, it is the noises
+            that are the same.
         u: Known inputs (runs, steps, input_dim).
         dt: Time from the previous row to each row: a number, (steps,) or (runs, steps).
     """
@@ -83,10 +85,11 @@ def simulate_attackers(
         u = system.inputs.sample(system.zeros(runs, steps, system.input_dim), Step(0, generator=generator))
     u = system.scheduled_inputs(runs, steps) if u is None else u
     whole = Timeline(runs, steps, system.input_dim, like, u=u, dt=dt, lengths=None)
-    tracks = _draw(system, attackers, whole, generator, keep_cov)
+    draw = _draw_in_loop if system.closed_loop else _draw
+    tracks = draw(system, attackers, whole, generator, keep_cov)
     redrawn = 0
     for attempt in range(1, MAX_DRAWS + 1):
-        diverged = torch.stack([_diverged(track, system.limit) for track in tracks]).any(0)
+        diverged = torch.stack([_diverged(track, system) for track in tracks]).any(0)
         count = int(diverged.sum())
         if not count:
             break
@@ -97,7 +100,7 @@ def simulate_attackers(
             )
         u, dt = (None if given is None else given[diverged] for given in (whole.u, whole.dt))
         part = Timeline(count, steps, system.input_dim, like, u=u, dt=dt, lengths=None)
-        for track, fresh in zip(tracks, _draw(system, attackers, part, generator, keep_cov), strict=True):
+        for track, fresh in zip(tracks, draw(system, attackers, part, generator, keep_cov), strict=True):
             tree_map(lambda old, new, where=diverged: old.index_put_((where,), new), track, fresh)
         redrawn += count
     if redrawn:
@@ -116,6 +119,10 @@ def require_matching(system: System, forward_filter: AbstractForwardFilter, role
     found = (forward_filter.space.dim, forward_filter.measurement_dim, forward_filter.zeros().dtype)
     if found != expected:
         raise InputError(f"The {role} has (states, measurements, dtype) = {found}, but the system has {expected}.")
+    if getattr(forward_filter, "closed_loop", False) and system.closed_loop:
+        own, real = forward_filter.get_submodule("system").action.space.dim, system.action.space.dim
+        if own != real:
+            raise InputError(f"The {role}'s command has {own} components, but the system's has {real}.")
 
 
 def _draw(
@@ -153,13 +160,45 @@ def _track(
         if at.k == 1:
             belief = started(system, attacker, belief, y[:, 0], acting)
         belief = attacker.step(belief, y[:, at.k - 1], at)
-        xhat, a = attacker.mean(belief), x[:, 0, :0]
-        if system.has_action:
-            a = system.action.sample(xhat, system.action.seeing(attacker, belief, acting), actual=True)
-        rows.append(
-            _Track(x[:, at.k - 1], y[:, at.k - 1], xhat, a, attacker.estimate(belief).cov if keep_cov else None)
-        )
+        rows.append(_row(system, attacker, belief, x[:, at.k - 1], y[:, at.k - 1], acting, keep_cov))
     return tree_map(lambda *column: torch.stack(column, 1), *rows)
+
+
+def _draw_in_loop(
+    system: System,
+    attackers: Sequence[AbstractForwardFilter],
+    timeline: Timeline,
+    generator: Generator | None,
+    keep_cov: bool,
+) -> list[_Track]:
+    """Each attacker moves its own states, through the same noises."""
+    start, tracks = system.draw_start(timeline.shape[:1], generator), []
+    seeds = torch.randint(2**62, (3,), generator=generator, device=start.device).tolist()
+    for attacker in attackers:
+        world, own_stream, action_stream = (ReservedStream(start.device).manual_seed(seed) for seed in seeds)
+        with starting(timeline):
+            x, belief, rows = start, attacker.init(timeline.shape[:1], own_stream), []
+        belief = started(system, attacker, belief, x, timeline.step(0, action_stream))  # from a distribution, not y
+        for at in timeline.steps(world):
+            at = system.commanded(attacker, belief, at)
+            x = system.dynamics.sample(x, at, actual=True)
+            y = system.sensor.sample(x, at, actual=True)
+            belief = attacker.step(belief, y, replace(at, generator=own_stream))
+            rows.append(_row(system, attacker, belief, x, y, replace(at, generator=action_stream), keep_cov))
+        tracks.append(tree_map(lambda *column: torch.stack(column, 1), *rows))
+    return tracks
+
+
+def _row(
+    system: System, attacker: AbstractForwardFilter, belief: Belief, x: Tensor, y: Tensor, at: Step, keep_cov: bool
+) -> _Track:
+    """The row of an attacker that has taken the step `at`, with its action."""
+    xhat, a = attacker.mean(belief), x[:, :0]
+    if system.hides_action:
+        a = x.new_full((len(x), system.action.space.dim), torch.nan)
+    elif system.has_action:
+        a = system.action.sample(xhat, system.action.seeing(attacker, belief, at), actual=True)
+    return _Track(x, y, xhat, a, attacker.estimate(belief).cov if keep_cov else None)
 
 
 def started(system: System, attacker: AbstractForwardFilter, belief: Belief, y: Tensor, at: Step) -> Belief:
@@ -171,6 +210,7 @@ def started(system: System, attacker: AbstractForwardFilter, belief: Belief, y: 
     return attacker.shift(belief, mean - system.prior.expectation())
 
 
-def _diverged(track: _Track, limit: float) -> Tensor:
-    wrong = [~values.isfinite() for values in (track.x, track.y, track.xhat, track.a)]
+def _diverged(track: _Track, system: System) -> Tensor:
+    drawn, limit = [track.x, track.y, track.xhat, *[track.a] * (not system.hides_action)], system.limit
+    wrong = [~values.isfinite() for values in drawn]
     return torch.cat([*wrong, track.x.abs() > limit, track.xhat.abs() > limit], -1).flatten(1).any(1)

@@ -20,19 +20,21 @@ from torchinv.model.assembly import ROLES, Assembly, Function, Noise
 from torchinv.model.channel import Channel
 from torchinv.model.distributions import Distribution, Gaussian, ceiling
 from torchinv.model.equation import RESERVED, Equation
+from torchinv.model.feedback import Feedback
 from torchinv.model.grid import Grid
-from torchinv.model.starts import Starts
 
 
-class System(Starts, Assembly):
+class System(Feedback, Assembly):
     """x[k+1] = f(x[k]) + process noise, y[k] = h(x[k]) + sensor noise, a[k] = g(xhat[k]) + action noise.
 
     Args:
         f, h, g: Matrices, or functions or modules from (..., n) to (..., m). After the state, a function can
             name any of `k`, `t`, `dt`, `u` and the `constants`. An `f` that names `w` takes the process noise
             itself, and one that names `last_u` the previous step's input. A `g` that names `cov` gets the
-            attacker's covariance. Forward filters need no `g`.
-        process_noise, sensor_noise, action_noise: Distributions, or the `cov` of a zero-mean `Gaussian`.
+            attacker's covariance. Forward filters need no `g`. An `f`, an `h` or a noise that names `command` gets
+            the noiseless g(xhat) of the previous step, which closes the loop.
+        process_noise, sensor_noise, action_noise: Distributions, or the `cov` of a zero-mean `Gaussian`. In a closed
+            loop, no `action_noise` means that the defender sees no action.
         prior: The attacker's belief about the state at step 0. It fixes the state's size.
         inverse_prior: The defender's belief about the attacker's estimate at step 0. By default `prior`.
         constants: Named numbers that the functions can ask for. They follow `.to()` and can be parameters.
@@ -45,6 +47,8 @@ class System(Starts, Assembly):
             step takes this many Runge-Kutta steps, or more if it is long.
         angles, sensor_angles, action_angles, input_angles: The components of x, y, a and u that are angles in radians.
         grid: The components' positions, which localisation needs.
+        exogenous: In a closed loop, components of x that the command does not move. An inverse filter's likelihood
+            takes their steps as given.
 
     Only simulation uses these:
         initial: The true state at step 0, as a distribution or a vector. By default `prior`.
@@ -83,6 +87,7 @@ class System(Starts, Assembly):
         actual_noise: Mapping[str, Noise] | None = None,
         horizon: int = 100,
         limit: float = math.inf,
+        exogenous: Iterable[int] = (),
     ) -> None:
         super().__init__()
         self.space = Space(require_states("The size of the state", getattr(prior, "dim", None) or 1), angles)
@@ -102,16 +107,24 @@ class System(Starts, Assembly):
         self.initial_estimate = self._checked_estimate(initial_estimate)
 
         constants, actual_noise = constants or {}, actual_noise or {}
-        if (g is None) != (action_noise is None):
+        self.hides_action = g is not None and action_noise is None
+        if g is None and action_noise is not None:
             raise InputError("Give both g and action_noise, or neither.")
+        action_noise = Gaussian(0.0, math.inf) if self.hides_action else action_noise
         if strangers := set(actual_noise) - {noise_name for noise_name, _ in ROLES.values()}:
             raise InputError(f"actual_noise takes the keys process, sensor and action, not {sorted(strangers)}.")
         self.dynamics = self._channel("f", f, process_noise, actual_noise, constants)
         self.sensor = self._channel("h", h, sensor_noise, actual_noise, constants)
         self._action = None if g is None else self._channel("g", g, action_noise, actual_noise, constants)
+        self._close_loop()
+        if self.hides_action and not self.closed_loop:
+            raise InputError("Give both g and action_noise, or neither.")
+        if self.closed_loop and isinstance(self.initial_estimate, Equation):
+            raise InputError("In a closed loop, the first measurement follows initial_estimate. Give a distribution.")
         if any(tensor.dtype == torch.float64 for tensor in chain(self.parameters(), self.buffers())):
             self.double()
         self._try_out(constants, (self.space.angles, sensor_angles, action_angles))
+        self.exogenous = self._checked_exogenous(exogenous)
 
     def __repr__(self) -> str:
         return with_settings(self)
@@ -163,6 +176,8 @@ class System(Starts, Assembly):
             raise InputError(f"Rename the constants {reserved}: {', '.join(RESERVED)} are reserved.")
         if {"u", "last_u"} & asked_for and not self.input_dim:
             raise InputError("A function asks for u: give the input's size as input_dim.")
+        if self.closed_loop:
+            self._try_command()
         for channel, its_angles in zip((self.dynamics, self.sensor, self._action), angles, strict=True):
             if channel is not None:
                 channel.measure(*self.probe(), its_angles, self.space.angles)

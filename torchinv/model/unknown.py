@@ -13,7 +13,7 @@ from torchinv.core.errors import InputError
 from torchinv.core.linalg import diagonal, sandwich
 from torchinv.core.outlook import first_steps
 from torchinv.core.point_rules import Cubature
-from torchinv.core.step import Step
+from torchinv.core.step import Step, changed
 from torchinv.core.transforms import FirstOrder, Transform
 from torchinv.model.channel import Channel
 from torchinv.model.distributions import Distribution, Gaussian, ceiling
@@ -46,6 +46,8 @@ def narrowing(
     given = diagonal(prior.covariance(x[0].double(), Step(0)))
     # A sensor's slope may be an input, so the real rows are better than the probe's.
     runs, steps = first_steps(MAX_STEPS if channels[1].uses_input else count)
+    if (command := probe[1].command) is not None:
+        steps = [changed(at, command=command[0]) for at in steps]
     states = x[:1].expand(runs, -1) if steps else x
     sight, sharpness = _sight(*channels, states.double(), steps or [probe[1]] * count)
     information = sight.square().sum(0)

@@ -18,6 +18,8 @@ from torchinv.rkhs.smoothing import EnsembleSmoother, GaussianSmoother, Smoother
 class RKHSFilter(ForwardFilter):
     """Each run learns its own model, which is part of its belief."""
 
+    _takes_commands = False
+
     def __init__(
         self,
         system: System,

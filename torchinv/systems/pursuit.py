@@ -1,7 +1,67 @@
-"""To be written."""
+"""A hand that moves a cursor after a target, after Straub and Rothkopf (eLife, 2022)."""
 
-from torchinv.core.module import Module
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchinv.core.arrays import Numbers, as_tensor
+from torchinv.core.errors import InputError
+from torchinv.model.distributions import Gaussian
+from torchinv.model.system import System
 
 
-class Pursuit(Module):
-    pass
+def move(x: Tensor, command: Tensor) -> Tensor:
+    return torch.cat([x[..., :1], x[..., 1:] + command], -1)
+
+
+def reach(xhat: Tensor, gain: Tensor) -> Tensor:
+    return gain * (xhat[..., :1] - xhat[..., 1:])
+
+
+def movement_cov(target_noise: Tensor, motor_noise: Tensor) -> Tensor:
+    return torch.stack([target_noise, motor_noise], -1).diag_embed()
+
+
+def sight_cov(sensor_noise: Tensor, cursor_noise: Tensor) -> Tensor:
+    return torch.stack([sensor_noise, cursor_noise], -1).diag_embed()
+
+
+class Pursuit(System):
+    """The state is (target, cursor). The attacker sees both through noise, and moves the cursor by its command.
+
+    The target takes a random walk, and is `exogenous`, so an inverse filter's likelihood is the cursor's alone. The
+    command is not observed, unless `overrides`, which are arguments of `System`, have an `action_noise`.
+
+    Args:
+        sensor_noise, cursor_noise: The variances with which the target and the cursor are seen.
+        motor_noise, target_noise: The variances of the cursor's and the target's own steps.
+        gain: The command is this share of the estimated gap from the cursor to the target.
+    """
+
+    def __init__(
+        self,
+        sensor_noise: Numbers = 100.0,
+        cursor_noise: Numbers = 25.0,
+        motor_noise: Numbers = 0.25,
+        gain: Numbers = 0.1,
+        target_noise: Numbers = 1.0,
+        **overrides: Any,
+    ) -> None:
+        variances = {"sensor_noise": sensor_noise, "cursor_noise": cursor_noise}
+        variances |= {"motor_noise": motor_noise, "target_noise": target_noise}
+        for name, value in variances.items():
+            if isinstance(value, torch.nn.Module) or (number := as_tensor(name, value)).ndim or not number >= 0:
+                raise InputError(f"Pursuit's {name} is one variance of zero or more, got {value!r}.")
+        model: dict[str, Any] = {
+            "f": move,
+            "h": [[1.0, 0.0], [0.0, 1.0]],
+            "g": reach,
+            "process_noise": movement_cov,
+            "sensor_noise": sight_cov,
+            "constants": variances | {"gain": gain},
+            "prior": Gaussian([0.0, 0.0], 10.0),
+            "exogenous": [0],
+            "horizon": 1000,
+        }
+        super().__init__(**(model | overrides))
