@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchinv.core import kalman
+from torchinv.core.errors import InputError
 from torchinv.core.filter import Belief
 from torchinv.core.kalman import GaussianBelief
 from torchinv.core.linalg import matvec, whitener
@@ -27,6 +28,11 @@ def measurement_given_action(
     Its mean is not wrapped, so that its distance from h(x) is the noise itself.
     """
     sensor, action = system.sensor, system.action
+    if sensor.is_conditional:
+        raise InputError(
+            "guided and auxiliary take the attacker's measurement for a Gaussian, which a Conditional sensor's is "
+            "not. Use InversePF without them."
+        )
 
     def act(y: Tensor) -> Tensor:
         stepped = assumed.step(attackers, y, at)
@@ -35,7 +41,13 @@ def measurement_given_action(
     x = repeat_for(x, assumed.mean(attackers))
     y = GaussianBelief.start(sensor.expected(x, at), sensor.noise_cov(x, at))
     draws = not isinstance(assumed, KalmanTypeFilter)
-    model = Affine(*value_and_jacobian(act, y.mean, draws), action.noise_cov(x, at))
+    if action.is_additive:
+        noise_cov = action.noise_cov(x, at)
+    else:
+        with rehearsal(at.generator, x) if draws else nullcontext():
+            usual = assumed.step(attackers, y.mean, at)
+        noise_cov = action.noise_cov(assumed.mean(usual), action.seeing(assumed, usual, at))
+    model = Affine(*value_and_jacobian(act, y.mean, draws), noise_cov)
     return kalman.condition(y, model, repeat_for(a, x), (Space(sensor.space.dim), action.space)).belief
 
 
@@ -52,5 +64,5 @@ def guided_replay(
     white = whitener(proposal.cov)
     offset = matvec(white.factor, standard)
     y = proposal.mean + offset
-    log_density = system.sensor.noise_log_prob(y - expected, torch.ones_like(y, dtype=torch.bool), at)
+    log_density = system.sensor.noise_log_prob(y - expected, torch.ones_like(y, dtype=torch.bool), x, at)
     return assumed.step(attackers, system.sensor.space.wrap(y), at), log_density - white.log_prob(offset)

@@ -170,6 +170,8 @@ class SensorObservation(SystemPart, MomentObservation):
         self._adopt(sizes, system)
         self.correction = None
         if corrected:
+            if system.sensor.is_conditional:
+                raise InputError("A Conditional sensor has no added noise to shift and scale. Use corrected=False.")
             with torch.no_grad():
                 unit = _typical_std(system.sensor.noise_cov(*system.probe()))
             self.correction = Correction(system.space, system.input_dim, unit, len(unit), 0, degree, width, depth)
@@ -187,7 +189,7 @@ class SensorObservation(SystemPart, MomentObservation):
             return sensor.log_prob(y, x, at)
         shift, scale, _ = self.correction(x, x[..., :0], at)
         residual, observed = sensor.space.residual(per_sample(y, x), sensor.expected(x, at) + shift)
-        return sensor.noise_log_prob(residual / scale, observed, at) - (scale.log() * observed).sum(-1)
+        return sensor.noise_log_prob(residual / scale, observed, x, at) - (scale.log() * observed).sum(-1)
 
     def forecast(self, members: Tensor, scene: Scene) -> Forecast:
         x = self.system.space.wrap(scene.xhat(members))

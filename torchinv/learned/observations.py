@@ -101,8 +101,8 @@ class DiagonalGaussian(MomentObservation):
 class KnownObservation(MomentObservation):
     """The action model of `system`: its g and its family of noise, with the numbers named in `learn` left free.
 
-    `learn` is as in `torchinv.learnable`, and applies to a copy. By default it is the action noise. Runs must begin at
-    step 0 of `system`.
+    `learn` is as in `torchinv.learnable`, and applies to a copy. By default it is the action noise, unless that
+    depends on the state. Runs must begin at step 0 of `system`.
     """
 
     def __init__(self, sizes: Sizes, system: System, learn: Marks | None = None) -> None:
@@ -113,7 +113,7 @@ class KnownObservation(MomentObservation):
         if "cov" in system.action.function.wanted:
             raise InputError("KnownObservation cannot serve a g that asks for cov, which particles do not carry.")
         system.action.require_density("KnownObservation")
-        learn = ["action_noise"] if learn is None else learn
+        learn = ["action_noise"] * system.action.is_additive if learn is None else learn
         # Parameters that the system already has stay shared with it.
         copy = learnable(deepcopy(system, {id(p): p for p in system.parameters()}), learn)
         self.channel = copy.action

@@ -11,6 +11,7 @@ from torchinv.model.channel import Channel
 from torchinv.model.continuous import ContinuousChannel
 from torchinv.model.distributions import Distribution, Gaussian
 from torchinv.model.equation import Equation, Matrix
+from torchinv.model.noise_function import asks_for_state, bound
 from torchinv.model.non_additive import NonAdditiveChannel
 
 Function = Callable[..., Tensor] | Numbers
@@ -40,10 +41,13 @@ class Assembly(Module):
     ) -> Channel:
         equation, role = self._as_equation(name, function, constants), ROLES[name][0]
         try:
-            noises = self._as_noise(noise), None if actual.get(role) is None else self._as_noise(actual[role])
+            drawn = None if actual.get(role) is None else bound(self._as_noise(actual[role]), constants)
+            noises = bound(self._as_noise(noise), constants), drawn
         except InputError as error:
             raise InputError(f"{role}_noise: {error}") from error
         kind = NonAdditiveChannel if "w" in equation.wanted else Channel
+        if name == "f" and any(map(asks_for_state, noises)) and (kind is not Channel or self.substeps is not None):
+            raise InputError("The process noise can ask for x only in discrete time, and if f does not ask for w.")
         if name != "f" or self.substeps is None:
             return kind(equation, *noises, self.dt, is_transition=name == "f")
         if kind is not Channel or not all(isinstance(n, Gaussian) and not n.mean.any() for n in filter(None, noises)):

@@ -12,9 +12,9 @@ from torchinv.core.ensemble import Forecast
 from torchinv.core.errors import InputError
 from torchinv.core.factor import Covariance
 from torchinv.core.filter import Belief, Filter
-from torchinv.core.linalg import diagonal, identity_like, is_constant, matvec
+from torchinv.core.linalg import cholesky, diagonal, identity_like, is_constant, matvec
 from torchinv.core.module import Module
-from torchinv.core.point_rules import point_out_wrapping
+from torchinv.core.point_rules import PointRule, point_out_wrapping
 from torchinv.core.precision import is_coarse
 from torchinv.core.space import Space
 from torchinv.core.step import Step, changed
@@ -23,6 +23,7 @@ from torchinv.core.transforms import Affine, FirstOrder, Function, SecondOrder, 
 from torchinv.model import probing
 from torchinv.model.distributions import Distribution, ceiling
 from torchinv.model.equation import Equation, Matrix, situated
+from torchinv.model.noise_function import asks_for_state
 
 
 class Channel(Module):
@@ -33,6 +34,7 @@ class Channel(Module):
     """
 
     is_continuous = False
+    is_conditional = False  # True if the output comes from a `Conditional` family
     has_slopes = True
     needs_own_dtype = False  # True for a function that cannot follow a float32 filter into float64
     periodic: Sequence[int] = ()  # the state's angles in which the function is not linear
@@ -43,9 +45,16 @@ class Channel(Module):
         super().__init__()
         self.function, self.noise, self.actual_noise = function, noise, actual_noise
         self.dt, self.is_transition = dt, is_transition
+        self.is_additive = not (asks_for_state(noise) or self.is_conditional or "w" in function.wanted)
+        """Whether the noise is added to the function's value, and does not depend on the state."""
+        self._shows_state = asks_for_state(noise) or asks_for_state(actual_noise)
 
     def measure(self, x: Tensor, at: Step, angles: Iterable[int], state_angles: Sequence[int]) -> None:
         """Learn the output's size from one call, and check the noise against it."""
+        self._usual_state = x[0, 0].tolist()
+        self._try_noises(self._measure_function(x, at, angles, state_angles), x, at)
+
+    def _measure_function(self, x: Tensor, at: Step, angles: Iterable[int], state_angles: Sequence[int]) -> Tensor:
         name = self.function.name
         probing.find_numpy_operands(partial(self._evaluate, at=self._seen(at)), x)
         try:
@@ -71,13 +80,16 @@ class Channel(Module):
         probing.point_out_hidden_parameters(name, lambda: function(x), self)
         self.has_slopes = probing.has_slopes(function, x)
         self.needs_own_dtype = not probing.succeeds(function, x.double())
-        like = self._noise_like(value)
+        return value
+
+    def _try_noises(self, value: Tensor, x: Tensor, at: Step) -> None:
+        name, like = self.function.name, self._noise_like(value)
+        at = replace(self._beside(x, self._seen(at)), generator=torch.Generator(x.device))
         for noise in filter(None, (self.noise, self.actual_noise)):
             if noise.dim not in (None, like.shape[-1]):
                 raise InputError(f"{name} returns {self.space.dim} components, but its noise has {noise.dim}.")
             # A trial draw, so that a covariance function of the wrong shape shows now.
-            draw = partial(noise.sample, like, replace(self._seen(at), generator=torch.Generator(x.device)))
-            probing.point_out_hidden_parameters(f"The noise on {name}", draw, self)
+            probing.point_out_hidden_parameters(f"The noise on {name}", partial(noise.sample, like, at), self)
 
     @property
     def uses_input(self) -> bool:
@@ -92,6 +104,11 @@ class Channel(Module):
         """Whether a step is one call of the function plus noise, which no subclass's is."""
         return type(self) is Channel
 
+    @property
+    def is_matrix(self) -> bool:
+        """Whether the expected output is a matrix times the state, plus a constant."""
+        return isinstance(self.function, Matrix) and not self.is_conditional
+
     def seeing(self, attacker: Filter, belief: Belief, at: Step) -> Step:
         """`at` with the attacker's covariance, if this channel's function asks for it."""
         return situated(at, cov=attacker.estimate(belief).cov) if "cov" in self.function.wanted else at
@@ -100,31 +117,41 @@ class Channel(Module):
         return self._unless_still(self._evaluate(x, self._seen(at)) + self.noise.expectation(), x, at)
 
     def noise_cov(self, x: Tensor, at: Step) -> Tensor:
-        """The noise's covariance, for the batch of `x`."""
-        cov = self.noise.covariance(self._noise_like(x), self._seen(at))
+        """The noise's covariance at the states `x`. If the channel `is_additive`, only their batch matters."""
+        cov = self.noise.covariance(self._noise_like(x), self._beside(x, self._seen(at)))
         cov = cov if cov.dtype == x.dtype else cov.to(x.dtype)
         return cov if at.still is None else self._unless_still(cov.expand(*x.shape[:-1], -1, -1), 0.0, at)
 
+    def noise_among(self, points: Tensor, weights: Tensor | None, at: Step) -> Tensor:
+        """The average of `noise_cov` over states (*batch, N, n) with `weights` (*batch, N), by default equal ones."""
+        if self.is_additive:
+            return self.noise_cov(points[..., 0, :], at)
+        # A negative centre weight could make the average indefinite.
+        shares = (torch.ones_like(points[..., 0]) if weights is None else weights.clamp_min(0))[..., None, None]
+        return (shares * self.noise_cov(points, at)).sum(-3) / shares.sum(-3)
+
     def sample(self, x: Tensor, at: Step, actual: bool = False) -> Tensor:
         seen = self._seen(at)
-        value = self._evaluate(x, seen)
-        return self.space.wrap(self._unless_still(value + self._drawn_from(actual).sample(value, seen), x, at))
+        output = self._drawn_from(actual).around(self._evaluate(x, seen), self._beside(x, seen))
+        return self.space.wrap(self._unless_still(output, x, at))
 
     def noise_draw(self, x: Tensor, at: Step) -> Tensor:
         """What a plain channel's `sample` adds to `expected`."""
-        draw = self.noise.sample(self._noise_like(x), self._seen(at))
+        draw = self.noise.sample(self._noise_like(x), self._beside(x, self._seen(at)))
         return self._unless_still(draw - self.noise.expectation(), 0.0, at)
 
     def heeded(self, output: Tensor, at: Step) -> Tensor:
         """`output` with NaN for each component whose noise is infinite."""
         if not self.noise.may_be_infinite:
             return output
-        return torch.where(diagonal(self.noise_cov(output, at)) >= ceiling(output), torch.nan, output)
+        # A part that asks for the state is never infinite, so any state will do.
+        x = output if self.is_additive else output.new_tensor(self._usual_state).expand(*output.shape[:-1], -1)
+        return torch.where(diagonal(self.noise_cov(x, at)) >= ceiling(output), torch.nan, output)
 
     def blurs(self, output: Tensor, at: Step) -> bool:
         """Whether the rounding of `output` (runs, ..., m) is no longer small beside the noise at this step."""
         try:
-            return is_coarse(output, diagonal(self.noise_cov(output, at)).sqrt())
+            return self.is_additive and is_coarse(output, diagonal(self.noise_cov(output, at)).sqrt())
         except InputError:  # The noise has no variance, or the step itself will say what is wrong.
             return False
 
@@ -132,25 +159,33 @@ class Channel(Module):
         """The log-density of one `output` (*batch, m), with NaN skipped, for each x (*batch, ..., n)."""
         if self.is_plain and not self.space.angles:  # only wrapping needs the noise's mean
             at = self._seen(at)
-            return self.noise.log_prob(*self.space.residual(per_sample(output, x), self._evaluate(x, at)), at)
+            residual, observed = self.space.residual(per_sample(output, x), self._evaluate(x, at))
+            return self.noise.log_prob(residual, observed, self._beside(x, at))
         residual, observed = self.space.residual(per_sample(output, x), self.expected(x, at))
-        return self.noise_log_prob(residual, observed, at)
+        return self.noise_log_prob(residual, observed, x, at)
 
-    def noise_log_prob(self, deviation: Tensor, observed: Tensor, at: Step) -> Tensor:
-        """The noise's log-density at `deviation` from its mean."""
-        return self.noise.log_prob(deviation + self.noise.expectation(), observed, self._seen(at))
+    def noise_log_prob(self, deviation: Tensor, observed: Tensor, x: Tensor, at: Step) -> Tensor:
+        """The noise's log-density at `deviation` from its mean, in the states x."""
+        return self.noise.log_prob(deviation + self.noise.expectation(), observed, self._beside(x, self._seen(at)))
 
     def push(self, transform: Transform, mean: Tensor, cov: Covariance, at: Step) -> Affine:
         """An affine model of the output for a state N(mean, cov)."""
-        if isinstance(function := self.function, Matrix):  # every transform is exact for these
+        if isinstance(function := self.function, Matrix) and self.is_matrix:  # every transform is exact for these
             slope = function.matrix_like(mean)
             value = self._unless_still(matvec(slope, mean) + self.noise.expectation(), mean, at)
             if at.still is not None:
                 slope = self._unless_still(slope.expand(*mean.shape[:-1], -1, -1), identity_like(slope), at)
-            return Affine(self.space.wrap(value), slope, self.noise_cov(mean, at))
+            return Affine(self.space.wrap(value), slope, self._noise_over(transform, mean, cov, at))
         self._point_out_wrapping(transform, cov, at)
         model = transform(lambda x: self.expected(x, at), mean, cov, self.raw_space)
-        return model._replace(value=self.space.wrap(model.value)).plus_noise(self.noise_cov(mean, at))
+        return model._replace(value=self.space.wrap(model.value)).plus_noise(self._noise_over(transform, mean, cov, at))
+
+    def _noise_over(self, transform: Transform, mean: Tensor, cov: Covariance, at: Step) -> Tensor:
+        """A rule averages the noise over its points. A Taylor series takes it at the mean."""
+        if self.is_additive or not isinstance(transform, PointRule):
+            return self.noise_cov(mean, at)
+        offsets, weights = transform.offsets(cholesky(cov.expand(*mean.shape, -1)))
+        return self.noise_among(mean.unsqueeze(-2) + offsets, weights, at)
 
     def held(self, transform: Transform, mean: Tensor, cov: Tensor, value: Tensor, at: Step) -> Function:
         """`value`, the result of pushing N(mean, cov), as a function of the mean with the covariance held."""
@@ -161,12 +196,12 @@ class Channel(Module):
         return lambda x: self.expected(x, at) + correction
 
     def _pushed_mean(self, transform: Transform, mean: Tensor, cov: Tensor, at: Step) -> Tensor:
-        transform = FirstOrder() if isinstance(self.function, Matrix) else transform
+        transform = FirstOrder() if self.is_matrix else transform
         return transform.mean(lambda x: self.expected(x, at), mean, cov, self.raw_space)
 
     def is_curved_under(self, transform: Transform) -> bool:
         """Whether the result of `push` has a curvature."""
-        return isinstance(transform, SecondOrder) and not isinstance(self.function, Matrix)
+        return isinstance(transform, SecondOrder) and not self.is_matrix
 
     def input_dim(self, state_dim: int) -> int:
         """The size of the Gaussian that `push` hands to its transform."""
@@ -175,8 +210,15 @@ class Channel(Module):
     def forecast(self, members: Tensor, at: Step) -> Forecast:
         """What each of `members` (*batch, M, n) would put out."""
         values = self.expected(members, at)
-        noise = self.noise.sample(values, self._seen(at)) - self.noise.expectation()
-        return Forecast(values, noise, self.noise_cov(members[..., 0, :], at))
+        noise = self.noise.sample(values, self._beside(members, self._seen(at))) - self.noise.expectation()
+        return Forecast(values, noise, self.noise_among(members, None, at))
+
+    def require_additive(self, user: str, alternative: str) -> None:
+        if not self.is_additive:
+            raise InputError(
+                f"{user} needs the noise on {self.function.name} to be additive and independent of the state. "
+                f"Use {alternative}."
+            )
 
     def require_density(self, user: str) -> None:
         if not self.noise.has_density:
@@ -192,12 +234,14 @@ class Channel(Module):
         return is_constant(tangent.slope) and is_constant(tangent.noise_cov)
 
     def require_linear(self, user: str, alternative: str, x: Tensor, at: Step) -> None:
+        if self._shows_state or self.is_conditional:
+            self.require_additive(user, alternative)
         if not self.is_linear(x, at):
             raise InputError(f"{user} needs a linear {self.function.name}. Use {alternative}.")
 
     def require_slopes(self, user: str, x: Tensor, at: Step) -> None:
         """Refuse a function whose Jacobian autodiff gets wrong at the probe states x."""
-        if not isinstance(self.function, Matrix):
+        if not self.is_matrix:
             probing.require_true_slopes(self.function.name, user, lambda x: self._differentiated(x, at), x)
 
     def _asks_for(self, *names: str) -> bool:
@@ -222,6 +266,10 @@ class Channel(Module):
 
     def _noise_like(self, x: Tensor) -> Tensor:
         return x.new_zeros(()).expand(*x.shape[:-1], self.space.dim)
+
+    def _beside(self, x: Tensor, seen: Step) -> Step:
+        """The step as the noise sees it."""
+        return situated(seen, x=x) if self._shows_state else seen
 
     def _seen(self, at: Step) -> Step:
         k, dt, t = at.k, at.dt, at.t

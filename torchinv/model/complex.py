@@ -13,6 +13,7 @@ from torchinv.core.step import Step
 from torchinv.model.assembly import Function, Noise
 from torchinv.model.distributions import Distribution, Gaussian
 from torchinv.model.equation import Equation
+from torchinv.model.noise_function import asks_for_state
 from torchinv.model.system import System
 
 
@@ -83,6 +84,10 @@ class ComplexSystem(System):
         return state if isinstance(state, Distribution) else ComplexGaussian(state, 0.0)
 
     def _as_noise(self, noise: Noise) -> Distribution:
+        if asks_for_state(noise if isinstance(noise, Distribution) else None):
+            raise InputError(
+                "A ComplexSystem's noise cannot ask for x. Write a System on the real and imaginary parts."
+            )
         return noise if isinstance(noise, Distribution) else ComplexGaussian(0.0, noise)
 
     def _as_equation(self, name: str, function: Function, constants: Mapping[str, Numbers]) -> Equation:

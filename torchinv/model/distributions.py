@@ -10,13 +10,15 @@ from torchinv.core.errors import InputError
 from torchinv.core.estimate import ROUNDING
 from torchinv.core.linalg import cholesky, diagonal, is_definite, matvec, safe_sqrt, symmetrise, total, whitener
 from torchinv.core.module import Module, Numbers, as_tensor
-from torchinv.core.shortcuts import refusing, surely
+from torchinv.core.shortcuts import refusing, surely, surely_finite
 from torchinv.core.step import Step
 from torchinv.core.tensors import normal_like
 from torchinv.model.equation import Equation
+from torchinv.model.noise_function import NoiseFunction
 
 # A variance from here up counts as infinite, and stands in for infinity in the arithmetic.
 CEILINGS = {torch.float32: 2.0**100, torch.float64: 2.0**333}
+LOST_STATE = 1e6  # Beyond it, an infinite variance is an overflow, which is reported as divergence.
 
 
 def ceiling(like: Tensor) -> float:
@@ -56,6 +58,10 @@ class Distribution(Module, ABC):
     def log_prob(self, value: Tensor, observed: Tensor, at: Step) -> Tensor:
         """The marginal log-density (...) of the components of `value` that the mask `observed` marks."""
 
+    def around(self, value: Tensor, at: Step) -> Tensor:
+        """A draw of the output of a channel whose function gives `value`."""
+        return value + self.sample(value, at)
+
     def _hold_components(self, **values: Numbers) -> None:
         """Register numbers that are given once for all components, or once for each."""
         for name, value in values.items():
@@ -75,20 +81,23 @@ class Gaussian(Distribution):
     """N(mean, cov).
 
     `cov` is one variance for all components, a vector of variances, or a matrix, which may be singular. A
-    noise's `cov` can also be a function of any of `k`, `t`, `dt` and `u` that returns (..., dim, dim).
+    noise's `cov` can also be a function that returns (..., dim, dim). It can ask for `k`, `t`, `dt`, `u`, the state `x`
+    and the system's constants.
     If training pushes a variance or an eigenvalue below zero, its absolute value is used. An infinite variance
     means "unknown" in a prior, and "ignore this component" in the noise of a sensor or an action.
     """
 
     mean: Tensor
     cov: Tensor | Equation
-    _is_unbounded = False
+    _is_unbounded = _follows_state = False
 
     def __init__(self, mean: Numbers, cov: Numbers) -> None:
         super().__init__()
         self._hold_components(mean=mean)
         if callable(cov):
-            self.cov, self._is_unbounded = Equation("A noise covariance", cov, {}, of_state=False), True
+            self.cov = NoiseFunction("A noise covariance", cov, of_state=False)
+            self._follows_state = "x" in self.cov.wanted
+            self._is_unbounded = not self._follows_state
         else:
             self.hold("cov", cov, may_be_infinite=True)
             self._is_unbounded = bool((as_tensor("cov", cov) >= CEILINGS[torch.float32]).any())
@@ -112,11 +121,13 @@ class Gaussian(Distribution):
         dim, given = like.shape[-1], self.cov
         if isinstance(given, Equation):
             cov = as_tensor("A noise covariance", given(like, at))
+            cov = torch.diag_embed(cov.expand(dim)) if cov.shape in ((), (dim,)) else cov
             if cov.shape[-2:] != (dim, dim) or cov.ndim not in (2, like.ndim + 1):
                 raise InputError(
                     f"A noise covariance function must return shape (..., {dim}, {dim}), got {tuple(cov.shape)}. "
-                    "dt has shape (..., 1), so write Q * dt[..., None]."
+                    "dt has shape (..., 1), so write Q * dt[..., None]. Put variances through torch.diag_embed."
                 )
+            cov = _finite(cov, given.argument("x", like, at)) if self._follows_state else cov
             message = "A noise covariance function returned a negative variance."
             cov = refusing(diagonal(cov) < 0, message, _bounded(cov.to(like)))
             is_valid = is_definite(cov, -ROUNDING) | cov.sum((-2, -1)).isnan()  # NaN is reported as divergence
@@ -135,12 +146,15 @@ class Gaussian(Distribution):
     def log_prob(self, value: Tensor, observed: Tensor, at: Step) -> Tensor:
         residual = value - self.mean
         if (variance := self._variances(value)) is not None:
-            terms = torch.addcdiv((math.tau * variance).log(), residual.square(), variance)
-            return total(terms if surely(observed) else terms * observed) / -2
-        white = whitener(self.covariance(value, at), observed)
+            return _independent_log_prob(residual, variance, observed)
+        cov = self.covariance(value, at)
+        message = "A noise covariance function returned a singular matrix, which has no density."
+        if self._follows_state and cov.shape[-1] == 1:  # which spares a factor for each particle
+            variance = cov[..., 0] if surely(observed) else torch.where(observed, cov[..., 0], 1.0)
+            return refusing(variance == 0, message, _independent_log_prob(residual, variance, observed))
+        white = whitener(cov, observed)
         if not isinstance(self.cov, Equation):
             return white.log_prob(residual)
-        message = "A noise covariance function returned a singular matrix, which has no density."
         return refusing(diagonal(white.factor) == 0, message, white.log_prob(residual))
 
     def _held_cov(self, like: Tensor) -> Tensor:
@@ -151,6 +165,24 @@ class Gaussian(Distribution):
         """None unless the components are given as independent."""
         cov = None if isinstance(self.cov, Equation) else self._held_cov(like)
         return None if cov is None or cov.ndim == 2 else cov.abs()
+
+
+def _independent_log_prob(residual: Tensor, variance: Tensor, observed: Tensor) -> Tensor:
+    terms = torch.addcdiv((math.tau * variance).log(), residual.square(), variance)
+    return total(terms if surely(observed) else terms * observed) / -2
+
+
+def _finite(cov: Tensor, x: Tensor) -> Tensor:
+    """Whether a component is ignored must be known before the state is."""
+    if surely_finite(cov):
+        return cov
+    infinite = diagonal(cov).isposinf().any(-1)
+    message = (
+        "A noise covariance that asks for x returned an infinite variance. Mark what is to be ignored with NaN in the "
+        "data. If it is an overflow, narrow the prior or use float64."
+    )
+    lost = torch.where(infinite[..., None, None], torch.nan, cov)
+    return refusing(infinite & (x.abs() < LOST_STATE).all(-1), message, lost)
 
 
 def _bounded(cov: Tensor) -> Tensor:

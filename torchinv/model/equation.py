@@ -30,10 +30,12 @@ class Situation(Step):
 
     w: Tensor | None = None  # the process noise, for an f in which it is not additive
     cov: Tensor | None = None  # the attacker's covariance, for a g that depends on it
+    x: Tensor | None = None  # the state, for a noise that depends on it
 
 
 def situated(at: Step, **values: Any) -> Situation:
-    return Situation(**(vars(at) | values))
+    given = vars(at) | values  # A filter's own kind of step may hold more.
+    return Situation(**{name: given[name] for name in Situation.__dataclass_fields__ if name in given})
 
 
 class Equation(Module):

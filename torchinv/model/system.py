@@ -22,6 +22,7 @@ from torchinv.model.distributions import Distribution, Gaussian, ceiling
 from torchinv.model.equation import RESERVED, Equation
 from torchinv.model.feedback import Feedback
 from torchinv.model.grid import Grid
+from torchinv.model.noise_function import bound
 
 
 class System(Feedback, Assembly):
@@ -101,9 +102,12 @@ class System(Feedback, Assembly):
         self.horizon = require_count("horizon", horizon)
         self.limit = require_positive("limit", limit)
         self.grid, self.inputs = grid, inputs
+        prior = bound(prior, constants or {})
+        inverse_prior = bound(inverse_prior, constants or {}) if inverse_prior else prior
+        initial = prior if initial is None else bound(self._as_state(initial), constants or {})
         self.prior = self.checked_prior("prior", prior)
-        self.inverse_prior = self.checked_prior("inverse_prior", inverse_prior or prior)
-        self.initial = self.checked_prior("initial", prior if initial is None else self._as_state(initial))
+        self.inverse_prior = self.checked_prior("inverse_prior", inverse_prior)
+        self.initial = self.checked_prior("initial", initial)
         self.initial_estimate = self._checked_estimate(initial_estimate)
 
         constants, actual_noise = constants or {}, actual_noise or {}

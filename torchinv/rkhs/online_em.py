@@ -69,6 +69,9 @@ class OnlineEM(Module):
         super().__init__()
         if {"f", "Q"}.intersection(known) and not system.dynamics.is_plain:
             raise InputError("A known f or Q needs discrete time and additive process noise.")
+        for channel, name in ((system.dynamics, "Q"), (sensor, "R")):
+            if name in known or channel.is_conditional:
+                channel.require_additive("An RKHS filter", "a filter that knows the whole model")
         if "h" in known and "cov" in sensor.function.wanted:
             raise InputError("This g asks for the attacker's covariance, which an RKHS filter does not model.")
         self.system, self.smoother, self.anchored = system, smoother, anchored
