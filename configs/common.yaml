@@ -43,6 +43,11 @@ data:
   encoding: null  # such as cp1251; by default UTF-8, and failing that cp1252
   time_unit: null  # s, ms, us, ns, minutes, hours or days; by default seconds, or what fits a Unix time or a date
   date_format: null  # such as %d/%m/%Y; by default the one that fits every row
+  # How a log's rows become runs, in this order
+  where: null  # such as {subject: ann, width: [11, 13], k: {max: 50}}: the rows to take
+  lag: 0  # rows by which a comes later than x, or a lag for each column, such as {response: 12}
+  skip: 0  # rows to drop at the start of each run
+  centre: false  # true, or a list of columns: subtract each run's own mean
 
 # The known-model filters in the table that ends a training. They are left out with system=none.
 baselines:

@@ -6,14 +6,14 @@ from dataclasses import replace
 from torchinv.cli.filters import chosen_filter, for_log
 from torchinv.cli.lineup import lineup
 from torchinv.cli.settings import TYPED_KEY, Settings
-from torchinv.cli.sources import build_attacker, required_system, split_plan
+from torchinv.cli.sources import build_attacker, logged, require_unshaped, required_system, split_plan
 from torchinv.core.errors import DivergenceError, InputError
-from torchinv.core.filter import Filter, InverseFilter
+from torchinv.core.filter import Filter
 from torchinv.data.splits import Log, Record, seen
 from torchinv.training.checkpoint import origin_of, remember
 from torchinv.training.comparison import label
 from torchinv.training.evaluation import evaluate, evaluate_against
-from torchinv.training.matching import read_for
+from torchinv.training.matching import is_inverse, posed_log
 from torchinv.training.migration import redrawn_record
 from torchinv.training.outputs import require_free_folder, write_config, write_metrics
 from torchinv.training.results import Result
@@ -48,7 +48,7 @@ def compare(settings: Settings) -> tuple[Result, Settings]:
     unused = {"data.steps"} | (set() if isinstance(settings["data"]["test_runs"], list) else {"data.test_runs"})
     if given := unused.intersection(settings.typed):
         raise InputError(f"{min(given)} is for simulated runs, and cannot be combined with logs.")
-    if isinstance(first, InverseFilter) and (given := {"attackers", "forward"}.intersection(settings.typed)):
+    if is_inverse(first) and (given := {"attackers", "forward"}.intersection(settings.typed)):
         raise InputError(f"{min(given)} cannot be combined with logs. To score a forward filter, add inverse=none.")
     log = _logged(settings, first)
     return evaluate(filters, log, **settings.scoring, seed=settings.seed, columns=settings.columns), settings
@@ -68,6 +68,7 @@ def _filters(settings: Settings) -> tuple[dict[str, Filter], Settings]:
 
 
 def _simulated(settings: Settings, filters: dict[str, Filter], scorer: Scorer) -> Result:
+    require_unshaped(settings)
     system, first = required_system(settings), next(iter(filters.values()))
     if settings["checkpoint"] and not origin_of(first).config and not {"system", "experiment"} & {*settings.typed}:
         warnings.warn(
@@ -75,24 +76,27 @@ def _simulated(settings: Settings, filters: dict[str, Filter], scorer: Scorer) -
             "default system. Choose with data.path=, or with system= and forward=.",
             stacklevel=1,
         )
-    specs = lineup(settings, "attackers", "forward") if isinstance(first, InverseFilter) else {}
+    specs = lineup(settings, "attackers", "forward") if is_inverse(first) else {}
     attackers = {name: build_attacker(settings, system, spec) for name, spec in specs.items()}
     if not attackers:
         attacker = build_attacker(settings, system)
         attackers = {label(attacker): attacker}
-    plan, bounds = split_plan(settings, "test"), bool(settings["bounds"]) and isinstance(first, InverseFilter)
+    plan, bounds = split_plan(settings, "test"), bool(settings["bounds"]) and is_inverse(first)
     return evaluate_against(attackers, filters, system, plan, scorer, settings.seed, bounds)
 
 
 def _logged(settings: Settings, module: Filter) -> Log:
-    """The runs to score: those that are chosen, or else the test runs of the training, or all of a named log."""
-    log = read_for(module, settings.path("data.path"), settings.columns, settings.dialect)
+    """The runs to score: those that are chosen, or else the test runs of the training, or all of a named log.
+
+    A fit has no test runs, so all of its own are scored, with a warning.
+    """
+    log = posed_log(module, logged(settings, module))
     record = origin_of(module).split or _unrecorded_split(settings, module, log)
     remember(module, split=record)
     is_inherited = origin_of(module).config and "data.test_runs" not in settings.typed
     if isinstance(chosen := settings["data"]["test_runs"], list) and not is_inherited:
         log = log.rows(log.whole(log.numbered(chosen)))
-    elif record and "data.path" not in settings.typed and not settings.flag("held_out"):
+    elif record and record["test"] and "data.path" not in settings.typed and not settings.flag("held_out"):
         if fractions := {"data.val_fraction", "data.test_fraction"}.intersection(settings.typed):
             warnings.warn(f"{min(fractions)} has no effect: the training fixed its test runs.", stacklevel=1)
         log = log.rows(log.find(record["test"], "test split"))
@@ -114,7 +118,7 @@ def _unrecorded_split(settings: Settings, module: Filter, log: Log) -> Record | 
         return redrawn_record(log, config, module.state_dict())
     own = replace(settings, config=settings.config | {"data": settings["data"] | config["data"]})
     try:
-        log = read_for(module, own.path("data.path"), own.columns, own.dialect)
+        log = posed_log(module, logged(own, module))
         return redrawn_record(log, config, module.state_dict())
     except InputError as error:
         warnings.warn(f"The training's own log is of no help. {error}", stacklevel=1)

@@ -10,7 +10,7 @@ from torchinv.core.errors import InputError
 from torchinv.core.filter import Filter
 from torchinv.data.reader import LogReader
 from torchinv.learned.forward_base import LearnedForwardFilter
-from torchinv.training.building import LOAD, PUBLIC, build_filter, is_learned, is_untrained
+from torchinv.training.building import FITTED_GROUPS, LOAD, PUBLIC, build_filter, is_learned, is_untrained
 from torchinv.training.checkpoint import Checkpoint, read_checkpoint, remember
 
 INHERITED = ("system", "forward", "inverse", "data", "seed", "dtype")
@@ -24,7 +24,8 @@ def for_log(settings: Settings, key: str) -> Settings:
         return settings
     if settings.path(key).is_file() or settings.path(key).is_dir():  # A pipe can be read only once.
         with warnings.catch_warnings(action="ignore"):  # They come again when the log is read.
-            if not LogReader(settings.path(key), settings.columns, settings.dialect, needed=None).widths["a"]:
+            widths = LogReader(settings.path(key), settings.columns, settings.dialect, needed=None).widths
+            if widths["y"] and not widths["a"]:
                 return replace(settings, config=settings.config | {"inverse": {}})
     if key == "input":
         warnings.warn("forward= has no effect on an inverse filter. To run it itself, add inverse=none.", stacklevel=1)
@@ -60,7 +61,7 @@ def _known_model(settings: Settings) -> Filter:
         raise InputError("A learned filter must be trained first. Run torchinv train, then give checkpoint=.")
     if not settings["system"] and forward.get("_target_") != LOAD:
         raise InputError("Give checkpoint=FILE for a trained filter, or system= for a known model.")
-    return build_filter(settings.config | {"learn": None}).eval()
+    return build_filter(settings.config | {"learn": None, FITTED_GROUPS: None}).eval()
 
 
 def _inherited(settings: Settings, checkpoint: Checkpoint) -> dict[str, Any]:
@@ -68,6 +69,7 @@ def _inherited(settings: Settings, checkpoint: Checkpoint) -> dict[str, Any]:
     if "time_unit" not in checkpoint.config["data"] and checkpoint.weights.get("memory.dt", 0) >= 1:
         config["data"]["time_unit"] = "s"  # It learned steps in the log's own unit, which may not have been seconds.
     config["learn"] = checkpoint.config.get("learn")
+    config |= {FITTED_GROUPS: checkpoint.config[FITTED_GROUPS]} if checkpoint.config.get(FITTED_GROUPS) else {}
     for key in settings.typed:
         *parents, leaf = path = key.split(".")
         if key == "experiment":

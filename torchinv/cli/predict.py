@@ -22,6 +22,7 @@ def run(settings: Settings) -> None:
         output,
         settings.columns,
         **asdict(settings.dialect),
+        **asdict(settings.shaping) | {"where": settings.shaping.where or {}},  # None would be the checkpoint's
         seed=settings.seed,
         chunk_runs=settings["data"]["chunk_runs"],
         widen="dtype" not in settings.typed,

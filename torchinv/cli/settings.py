@@ -10,6 +10,7 @@ import torch
 from torchinv.core.errors import InputError, require_count
 from torchinv.data.columns import Columns
 from torchinv.data.reader import Dialect
+from torchinv.data.shaping import Shaping
 from torchinv.training.building import as_dtype, call
 
 PACKAGE = Path(__file__).parents[1]
@@ -46,6 +47,11 @@ class Settings:
     @property
     def dialect(self) -> Dialect:
         return Dialect(*(self["data"][field.name] for field in fields(Dialect)))
+
+    @property
+    def shaping(self) -> Shaping:
+        """Configs and checkpoints of an earlier release lack its settings."""
+        return Shaping.of(self["data"])
 
     @property
     def scoring(self) -> dict[str, Any]:

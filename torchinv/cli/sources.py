@@ -1,20 +1,22 @@
-"""The system and the attacker of a command, and the runs that they simulate."""
+"""The system and the attacker of a command, and its runs, simulated or logged."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
 from torchinv.cli.settings import Settings
 from torchinv.core.errors import InputError, require_count
-from torchinv.data.splits import NAMES
+from torchinv.core.filter import Filter
+from torchinv.data.shaping import Shaping
+from torchinv.data.splits import NAMES, Log
 from torchinv.forward.base import ForwardFilter
 from torchinv.forward.idle import NoAttacker
 from torchinv.model.simulation import simulate
 from torchinv.model.system import System
 from torchinv.model.trajectories import Trajectories
 from torchinv.training.building import build, build_system, is_untrained
-from torchinv.training.matching import require_fit, system_sizes
+from torchinv.training.matching import read_for, require_fit, system_sizes
 
 
 def configured_system(settings: Settings) -> System | None:
@@ -57,7 +59,19 @@ def build_attacker(settings: Settings, system: System, spec: dict[str, Any] | No
     return attacker.to(settings.dtype)
 
 
+def logged(settings: Settings, module: Filter) -> Log:
+    """All the runs of `data.path`, in float64."""
+    return read_for(module, settings.path("data.path"), settings.columns, settings.dialect, settings.shaping)
+
+
+def require_unshaped(settings: Settings) -> None:
+    for name in (field.name for field in fields(Shaping)):
+        if settings["data"].get(name) and any(key.split(".")[:2] == ["data", name] for key in settings.typed):
+            raise InputError(f"data.{name} is for logs, and these runs are simulated. Give the log with data.path=.")
+
+
 def simulated(settings: Settings, runs: int, steps: int | None, seed: int) -> Trajectories:
+    require_unshaped(settings)
     system = required_system(settings)
     data = simulate(system, attacker := build_attacker(settings, system), runs, steps, seed)
     return replace(data, xhat=None, a=data.a[..., :0]) if isinstance(attacker, NoAttacker) else data

@@ -19,7 +19,7 @@ from torchinv.model.channel import follows_a_system
 from torchinv.model.system import System
 from torchinv.training.building import LOAD, build, is_learned, is_untrained, locate
 from torchinv.training.losses import GUESS_TERMS
-from torchinv.training.matching import open_log, posed_log, require_fit, system_sizes
+from torchinv.training.matching import open_log, posed_log, require_fit, require_suited, system_sizes
 
 # What `torchinv.train` takes for itself, and so cannot pass on to Lightning.
 OWN_ARGUMENTS = {"task", "data", "output_dir", "seed", "pretraining", "monitor", "baselines", "threads", "resume"}
@@ -31,8 +31,11 @@ def open_training_log(settings: Settings) -> LogReader | None:
     if settings["data"]["path"] is None:
         return None
     inverse, columns = settings["inverse"], settings.columns
-    columns = replace(columns, y=[]) if inverse and not _draws_measurement(inverse) else columns
-    return open_log(settings.path("data.path"), columns, settings.dialect, forward=not inverse)
+    unread = ["y"] if inverse and not _draws_measurement(inverse) else []
+    # A known model of a closed loop needs no actions. `require_suited` tells, once the filter is built.
+    actions = columns.a != [] or is_learned(inverse)
+    path, dialect, shaping = settings.path("data.path"), settings.dialect, settings.shaping
+    return open_log(path, columns, dialect, shaping, forward=not inverse, unread=unread, actions=actions)
 
 
 def completed(settings: Settings, system: System | None, reader: LogReader | None) -> Settings:
@@ -41,7 +44,7 @@ def completed(settings: Settings, system: System | None, reader: LogReader | Non
     inverse, particle_dim = settings["inverse"], sizes["x"]
     if system and inverse:
         system.action  # noqa: B018, refuses a system without one
-        require_fit(system, {role: sizes[role] for role in "xau"}, "the logs")
+        require_fit(system, {role: sizes[role] for role in "xau" if sizes[role] or role != "a"}, "the logs")
     if is_learned(inverse):
         inverse = inverse | {"state_dim": sizes["x"], "action_dim": sizes["a"], "input_dim": sizes["u"]}
         if inverse.get("measurement_dim", 0) is None:
@@ -66,6 +69,7 @@ def training_runs(settings: Settings, module: Filter, system: System | None, rea
         train, val, test = (simulated(settings, *split_plan(settings, name)) for name in NAMES)
         target = settings["forward"]["_target_"]
         return Splits(train, val, test, source="trained" if target == LOAD else target.rpartition(".")[2])
+    require_suited(module, reader)
     data = read_whole(reader, system.dt if system and follows_a_system(module) else None)
     return posed_log(module, Log(data, reader.run_ids))
 

@@ -51,9 +51,12 @@ class Columns:
         return replace(self, **found)
 
     def usual_needs(self, header: Collection[str]) -> tuple[str, ...]:
-        """A log with measurements and no actions is for a forward filter, and any other for an inverse one."""
+        """A log with measurements and no actions is for a forward filter, and any other for an inverse one.
+
+        That can do without actions if `a` is an empty list, since in a closed loop x shows what the attacker does.
+        """
         found = self.resolved(header, ())
-        return ("y",) if found.y and not found.a else NEEDED
+        return ("y",) if found.y and not found.a else NEEDED if self.a is None or self.a else ("x",)
 
     def required(self) -> list[str]:
         renamed = [

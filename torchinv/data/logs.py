@@ -1,6 +1,6 @@
 """Reads a whole log into memory."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from torch import Tensor
 from torchinv.core.limits import MAX_HELD_BYTES, require_bytes
 from torchinv.data.columns import NEEDED, Columns
 from torchinv.data.reader import Dialect, LogReader
+from torchinv.data.shaping import Shaping
 from torchinv.model.trajectories import Trajectories
 
 TOO_LARGE = "Use fewer runs, or cut the longest. Only torchinv predict streams."
@@ -25,6 +26,10 @@ def read_logs(
     encoding: str | None = None,
     time_unit: str | None = None,
     date_format: str | None = None,
+    lag: int | Mapping[str, int] = 0,
+    skip: int = 0,
+    centre: bool | Sequence[str] = False,
+    where: Mapping[str, Any] | None = None,
 ) -> Trajectories:
     """Read a CSV, TSV, NPZ or Parquet file, or a folder of them in name order, as float64 runs padded to one length.
 
@@ -39,8 +44,16 @@ def read_logs(
         time_unit: "s", "ms", "us", "ns", "minutes", "hours" or "days". By default seconds, or the unit that fits a
             larger Unix time or a spreadsheet's dates.
         date_format: As for `datetime.strptime`, such as "%d/%m/%Y". By default the one that fits every row.
+        where: Chooses rows, before the three options below: `{"subject": "ann", "width": [11, 13], "k": {"max": 50}}`.
+            A run that loses rows in its middle is broken up there, with a warning.
+        lag: Pairs row j of x with row j + lag of a, or of y in a log of measurements. Or it maps column names to
+            their lags, which hold in every role that a column has. Rows with no partner are dropped.
+        skip: Rows to drop at the start of each run, after the lag.
+        centre: Subtract each run's own mean over the rows that are left, from every column of x, a and y, or from
+            those in a list. xhat moves with x. The means become tags such as "mean(x0)". Do not centre an angle.
     """
-    reader = LogReader(Path(path), columns or Columns(), Dialect(encoding, time_unit, date_format), needed=None)
+    dialect, shaping = Dialect(encoding, time_unit, date_format), {"lag": lag, "skip": skip, "centre": centre}
+    reader = LogReader(Path(path), columns or Columns(), dialect, None, Shaping.of(shaping | {"where": where}))
     return read_whole(reader, first_dt)
 
 
@@ -58,7 +71,10 @@ def read_whole(reader: LogReader, first_dt: float | None = None) -> Trajectories
         rows = blocks.pop()
         values[rows.runs, rows.steps] = rows.values
     first_dt = first_gap(first_dt, values[..., -1]) if reader.time and steps > 1 else None
-    return replace(as_runs(values, np.array(reader.lengths), reader.widths, first_dt), tags=reader.tags)
+    shaped = reader.shaped(values.reshape(runs * steps, width), np.arange(runs) * steps)
+    if not reader.plan.is_idle:
+        values = shaped.padded(np.arange(len(shaped.runs)), 0, steps)[0]
+    return replace(as_runs(values, shaped.lengths, reader.widths, first_dt), tags=reader.tags)
 
 
 def first_gap(given: float | None, gaps: np.ndarray) -> float:

@@ -85,7 +85,8 @@ def _against_noise(sample: Trajectories, system: System) -> str | None:
     signs = torch.randn(x.shape, generator=torch.Generator().manual_seed(0)).sign().to(x)
     nudged = x + NUDGE * rounding * x * signs
     for name, channel in ({"sensor": system.sensor} | ({"action": system.action} if system.has_action else {})).items():
-        at = Step(1, u=u, last_u=u)
+        command = system.probe()[1].command
+        at = Step(1, u=u, last_u=u, command=None if command is None else command[0])
         if "cov" in channel.function.wanted:
             at = situated(at, cov=torch.diag_embed(torch.ones_like(x)))
         value = channel.expected(x, at)

@@ -2,6 +2,7 @@
 
 import unicodedata
 import warnings
+from collections import Counter
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import NamedTuple
@@ -23,6 +24,9 @@ class Run:
     source: Source  # of its first row
     place: int
     latest_source: Source
+    stretch: int = 1  # counts the parts of a run that `where` has broken up
+    left_out: Decimal | None = None  # the earliest time, after `last_time`, of a row that was not chosen
+    whole: "Run | None" = None  # the first of those parts, in the later ones
     length: int = 0
     last_time: Decimal | None = None
     last_text: str = ""
@@ -31,7 +35,7 @@ class Run:
 
 
 class Placement(NamedTuple):
-    """Where each row of a block belongs. A copy has the step of the row that it repeats."""
+    """Where each chosen row of a block belongs. A copy has the step of the row that it repeats."""
 
     runs: np.ndarray
     steps: np.ndarray
@@ -46,22 +50,41 @@ class Ledger:
         self.has_time = has_time
         self.runs: list[Run] = []
         self._open: dict[str, Run] = {}  # those that later rows may continue
+        self._rows: Counter[str] = Counter()
         self._ties = self._copies = 0
-        self._first_repeat = self._first_restart = ""
+        self._first_repeat = self._first_restart = self._first_break = ""
 
     def close_runs(self) -> None:
-        self._open = {}
+        self._open, self._rows = {}, Counter()
 
-    def place(self, table: Table, ids: list[str], clock: Clock | None, contents: np.ndarray) -> Placement:
-        """`contents` (rows, any) tells a copy from another row at the same time."""
+    def counted(self, ids: list[str]) -> np.ndarray:
+        """The number of each row among those with its id, from 1."""
+        numbers = []
+        for run_id in ids:
+            self._rows[run_id] += 1
+            numbers.append(self._rows[run_id])
+        return np.array(numbers)
+
+    def place(
+        self, table: Table, ids: list[str], clock: Clock | None, contents: np.ndarray, chosen: np.ndarray
+    ) -> Placement:
+        """`contents` (rows, any) tells a copy from another row at the same time.
+
+        A run breaks where rows that are not `chosen` lie between two that are, so that no gap in time is closed up.
+        """
         times = clock.seconds(table) if clock else [None] * len(table)
         texts = clock.text(table) if clock else ids
         content, size = contents.tobytes(), contents.shape[1] * contents.itemsize
         numbers, steps, gaps, is_copy = [], [], [], np.zeros(len(table), bool)
-        for row, (run_id, time, text) in enumerate(zip(ids, times, texts, strict=True)):
+        for row, (run_id, time, text, is_chosen) in enumerate(zip(ids, times, texts, chosen.tolist(), strict=True)):
+            if not is_chosen:
+                self._leave_out(run_id, time)
+                continue
             run = self._open.get(run_id)
             if run is None or run.latest_source is not table.source:
                 run = self._enter(table, row, run_id, clock, time)
+            if run.left_out is not None:
+                run = self._resume(table, row, run, time)
             step, gap = run.length, np.nan
             if clock and time is not None:
                 digest = hash(content[row * size : (row + 1) * size])
@@ -81,7 +104,7 @@ class Ledger:
             numbers.append(run.number)
             steps.append(step)
             gaps.append(gap)
-        return Placement(np.array(numbers), np.array(steps), np.array(gaps), is_copy)
+        return Placement(np.array(numbers, int), np.array(steps, int), np.array(gaps), is_copy[chosen])
 
     def point_out_repeats(self) -> None:
         """One warning of each kind for the whole log."""
@@ -93,6 +116,35 @@ class Ledger:
             warnings.warn(" ".join([self._first_repeat, *counts]), stacklevel=2)
         if self._first_restart:
             warnings.warn(self._first_restart, stacklevel=2)
+        if self._first_break:
+            warnings.warn(
+                f"{self._first_break} Such breaks in the log: {sum(run.stretch > 1 for run in self.runs):,}. To keep "
+                "a run whole, keep those rows and leave their observations empty.",
+                stacklevel=2,
+            )
+
+    def _leave_out(self, run_id: str, time: Decimal | None) -> None:
+        run = self._open.get(unicodedata.normalize("NFC", run_id))
+        if run is None:
+            return
+        if time is None or run.last_time is None:
+            run.left_out = Decimal(0)  # With no time, the order of the rows says that it lies between.
+        elif time > run.last_time:
+            run.left_out = time if run.left_out is None else min(time, run.left_out)
+
+    def _resume(self, table: Table, row: int, run: Run, time: Decimal | None) -> Run:
+        """The run of a chosen row that follows others. Those at its own time, as of another sensor, leave no gap."""
+        if time is not None and run.left_out is not None and time <= run.left_out:
+            run.left_out = None if time == run.left_out else run.left_out
+            return run
+        source, place = table.source, table.places[row]
+        self._first_break = self._first_break or (
+            f"{source.path}, {source.place} {place}: where leaves out the rows before this one, in the middle of a "
+            "run, so a new run starts here."
+        )
+        self.runs.append(Run(len(self.runs), run.id, source, place, source, run.stretch + 1, whole=run.whole or run))
+        self._open[run.id] = self.runs[-1]
+        return self.runs[-1]
 
     def _enter(self, table: Table, row: int, cell: str, clock: Clock | None, time: Decimal | None) -> Run:
         """The run of an id that is new to this file."""

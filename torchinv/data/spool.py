@@ -49,7 +49,7 @@ class Spool:
     def __init__(self, reader: LogReader, in_order: IO[bytes], by_run: IO[bytes]) -> None:
         self.widths, self._in_order, self._blocks = reader.widths, in_order, 0
         self.gaps, self.has_observations = np.empty(0), False  # the first positive gaps, which stand for all
-        self.rows = 0  # copies included
+        self.rows = 0  # that `where` chose, copies included
         observed = np.isin(np.repeat(list(self.widths), list(self.widths.values())), ["a", "y"])
         for rows in reader.blocks():
             pickle.dump(rows, in_order)
@@ -57,33 +57,33 @@ class Spool:
             self.has_observations |= not np.isnan(rows.values[:, observed]).all()
             if reader.time and len(self.gaps) < KEPT_GAPS:
                 self.gaps = np.concatenate([self.gaps, rows.values[rows.values[:, -1] > 0, -1]])
-        self.lengths = np.array(reader.lengths)
-        self._median_gap = first_gap(None, self.gaps) if reader.time and self.lengths.max() > 1 else None
-        self._starts = self.lengths.cumsum() - self.lengths
-        self._values = DiskMatrix(by_run, sum(self.widths.values()), np.float64)
-        for rows, positions in self.blocks():
-            self._values[positions[~rows.is_copy]] = rows.values[~rows.is_copy]
+        lengths, self._width = np.array(reader.lengths), sum(self.widths.values())
+        self._median_gap = first_gap(None, self.gaps) if reader.time and lengths.max() > 1 else None
+        starts, values = lengths.cumsum() - lengths, DiskMatrix(by_run, self._width, np.float64)
+        for rows in map(Rows.originals, self._read()):
+            values[starts[rows.runs] + rows.steps] = rows.values
+        self.shaped = reader.shaped(values, starts)
+        self.lengths = self.shaped.lengths
+
+    def _read(self) -> Iterator[Rows]:
+        self._in_order.seek(0)
+        return (pickle.load(self._in_order) for _ in range(self._blocks))  # our own file, which has no name
 
     def blocks(self) -> Iterator[tuple[Rows, np.ndarray]]:
-        """The log's rows in its own order, and their positions on disk. A copy has that of its original."""
-        self._in_order.seek(0)
-        for _ in range(self._blocks):
-            rows = pickle.load(self._in_order)  # our own file, which has no name
-            yield rows, self._starts[rows.runs] + rows.steps
+        """The rows that are left, in the log's own order, and their positions. A copy has that of its original."""
+        for rows in self._read():
+            positions = self.shaped.positions(rows.runs, rows.steps)
+            if (kept := positions >= 0).any():
+                yield rows.only(kept), positions[kept]
 
     def sample(self) -> Trajectories:
         """Stretches of rows from all over the log, as one run."""
-        values = self._values[sampled_rows(int(self.lengths.sum()), self._values.width)]
+        values = self.shaped[sampled_rows(self.shaped.rows, self._width)]
         return as_runs(values[None], np.array([len(values)]), self.widths, None)
 
     def piece(
         self, runs: np.ndarray, start: int, steps: int, first_dt: float | None
     ) -> tuple[Trajectories, np.ndarray]:
         """Up to `steps` rows of these runs from row `start`, and the positions of those that are not padding."""
-        lengths = np.minimum(self.lengths[runs] - start, steps)
-        offsets = np.arange(lengths.max())
-        active = offsets < lengths[:, None]
-        positions = (self._starts[runs, None] + start + offsets)[active]
-        values = np.full((*active.shape, self._values.width), np.nan)
-        values[active] = self._values[positions]
+        values, lengths, positions = self.shaped.padded(runs, start, steps)
         return as_runs(values, lengths, self.widths, self._median_gap and (first_dt or self._median_gap)), positions

@@ -137,6 +137,9 @@ class Table:
         kept = {n: c[rows] if isinstance(c, np.ndarray) else [c[row] for row in indices] for n, c in columns.items()}
         return Table(self.source, [self.places[row] for row in indices], kept)
 
+    def chosen(self, mask: np.ndarray) -> "Table":
+        return self if mask.all() else self.only(np.flatnonzero(mask))
+
     def text(self, name: str) -> list[str]:
         cells = self.columns[name]
         return _as_text(cells) if isinstance(cells, np.ndarray) else [cell.strip() for cell in cells]

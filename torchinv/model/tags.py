@@ -50,6 +50,16 @@ def checked_tags(given: Mapping[str, Any] | None, runs: int) -> Tags:
     return tags
 
 
+def required(tags: Mapping[str, Sequence[Tag]], name: str, owner: str) -> Sequence[Tag]:
+    if name not in tags:
+        raise InputError(
+            f"{owner} have no tag {name!r}, but only: {', '.join(tags) or 'none':.200}. A log needs a column of that "
+            "name, which has the same value in all rows of a run, and is never empty. Runs made in Python need "
+            f"tags={{{name!r}: [one value per run]}}."
+        )
+    return tags[name]
+
+
 def of_runs(tags: Mapping[str, Sequence[Tag]], runs: Sequence[int]) -> Tags:
     return Tags({name: [values[run] for run in runs] for name, values in tags.items()})
 

@@ -10,11 +10,10 @@ from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map  # the documented way to extend DataLoader
 
 from torchinv.core.complex import to_complex
-from torchinv.core.errors import InputError
 from torchinv.core.sequences import within
 from torchinv.core.showing import with_shapes
 from torchinv.model.batching import as_batch, padded
-from torchinv.model.tags import Tag, Tags, checked_tags, joined, of_runs
+from torchinv.model.tags import Tag, Tags, checked_tags, joined, of_runs, required
 
 NOT_GIVEN: Any = None  # becomes a tensor with no components
 NO_TAGS = Tags()
@@ -71,13 +70,7 @@ class Trajectories:
 
     def tag(self, name: str) -> Sequence[Tag]:
         """`tags[name]`, with an error that says what a tag is."""
-        if name not in self.tags:
-            raise InputError(
-                f"The runs have no tag {name!r}. They have: {', '.join(self.tags) or 'none':.200}. A column of a log "
-                "is a tag if it has the same value in all rows of a run, and no run leaves it empty. In Python, give "
-                f"Trajectories tags={{{name!r}: [one value per run]}}."
-            )
-        return self.tags[name]
+        return required(self.tags, name, "The runs")
 
     def to(self, *args: Any, **kwargs: Any) -> "Trajectories":
         """Change dtype or device, like `Tensor.to`."""

@@ -13,6 +13,7 @@ from torchinv.data.splits import Log, trained_on
 from torchinv.forward.base import ForwardFilter
 from torchinv.forward.gaussian import KalmanTypeFilter
 from torchinv.metrics import inverse_rcrlb, rcrlb
+from torchinv.model.grouped import Grouped, representative
 from torchinv.model.system import System
 from torchinv.model.trajectories import Trajectories
 from torchinv.training.checkpoint import origin_of
@@ -48,6 +49,8 @@ class Contest:
 
 
 def label(module: nn.Module) -> str:
+    if isinstance(module, Grouped):
+        return f"{label(representative(module))} by {module.by}"
     assumed = getattr(module, "assumed", None)
     return type(module).__name__ + ("" if assumed is None else f" assuming {type(assumed).__name__}")
 

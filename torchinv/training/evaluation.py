@@ -9,12 +9,13 @@ from torchinv.core.filter import Filter, InverseFilter
 from torchinv.data.columns import Columns
 from torchinv.data.splits import Log
 from torchinv.forward.base import ForwardFilter
+from torchinv.model.grouped import Grouped
 from torchinv.model.simulation import simulate_attackers
 from torchinv.model.system import System
 from torchinv.model.trajectories import Trajectories
 from torchinv.training.checkpoint import origin_of
 from torchinv.training.comparison import contest, forward_bound, inverse_bound, label
-from torchinv.training.matching import posed_log, require_fit
+from torchinv.training.matching import is_inverse, posed_log, require_fit
 from torchinv.training.results import Result
 from torchinv.training.scoring import Scorer
 from torchinv.training.unfamiliar import point_out_unfamiliar
@@ -34,7 +35,8 @@ def evaluate(
 
     Inverse filters are scored against xhat, forward ones against x, and both by their likelihood. There is a warning
     if a filter was trained on some of the runs, or if they lie far outside a learned filter's training data. That one
-    names the components as in `columns`, by default as the training did. The other options are those of `FilterTask`.
+    names the components as in `columns`, by default as the training did. A `Grouped` takes each run's group from
+    `data.tags`. The other options are those of `FilterTask`.
     """
     named = {label(filters): filters} if isinstance(filters, Filter) else filters
     first = _first(named)
@@ -59,6 +61,8 @@ def evaluate_against(
     """Every filter meets every attacker, on the same states and noises. `plan` has their runs, steps and seed."""
     first = _first(filters)
     for name, module in filters.items():
+        if isinstance(module, Grouped):
+            raise InputError(f"{name} needs each run's {module.by}, which a simulation lacks. Give data.path=.")
         require_fit(system, module, name)
     tracks = simulate_attackers(system, list(attackers.values()), *plan, keep_cov=True)
     shared = forward_bound(system, tracks[0][0], scorer) if bounds else {}
@@ -86,6 +90,6 @@ def _point_out_unfamiliar(filters: Mapping[str, Filter], log: Log, columns: Colu
 def _first(filters: Mapping[str, Filter]) -> Filter:
     if not isinstance(filters, Mapping) or not filters or not all(isinstance(one, Filter) for one in filters.values()):
         raise InputError(f"Give a filter, or a mapping from names to filters. Got {filters!r:.60}.")
-    if len({isinstance(one, InverseFilter) for one in filters.values()}) > 1:
+    if len({is_inverse(one) for one in filters.values()}) > 1:
         raise InputError("Forward and inverse filters estimate different things. Score them apart.")
     return next(iter(filters.values()))

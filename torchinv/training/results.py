@@ -12,8 +12,10 @@ import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
+from torch import Tensor
 
 from torchinv.core.filter import Filter
+from torchinv.model.grouped import Grouped
 from torchinv.model.learnable import learned_values
 from torchinv.training.comparison import GUESS, Contest
 from torchinv.training.matching import ForwardRuns
@@ -54,14 +56,21 @@ class Result:
         first = next(iter(self.contests.values()))
         main, card = next(iter(first.defenders.items()))
         sizes = {"runs": len(first.data), "redrawn": first.data.redrawn, "trained_on": first.trained_on}
-        learned = {name: value.tolist() for name, value in learned_values(self.filter).items()}
+        learned = {name: value.tolist() for name, value in _learned(self.filter).items()}
         extra = {"learned": learned} if learned else {}
         return {"filter": main, **card.scores, **sizes, **extra, "filters": _rows(first), "attackers": attackers}
 
     def __repr__(self) -> str:
-        values = learned_values(self.filter).items()
+        values = _learned(self.filter).items()
         learned = [f"Learned {name}: {np.array2string(value.numpy(force=True), precision=4)}" for name, value in values]
         return "\n".join([tables(self.contests), *learned])
+
+
+def _learned(module: Filter) -> Mapping[str, Tensor]:
+    if not isinstance(module, Grouped):
+        return learned_values(module)
+    groups = {f"{module.by}={group}": learned_values(module.of(group)) for group in module.values}
+    return {f"{name} ({group})": value for group, values in groups.items() for name, value in values.items()}
 
 
 def tables(contests: Mapping[str, Contest]) -> str:

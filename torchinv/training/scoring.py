@@ -22,6 +22,7 @@ from torchinv.metrics.credibility import credibility
 from torchinv.metrics.density import kernel_log_density
 from torchinv.metrics.errors import Claims, Errors, Terms
 from torchinv.metrics.inputs import checked_components
+from torchinv.model.grouped import Grouped, representative
 from torchinv.model.streams import ReservedStream
 from torchinv.model.trajectories import Trajectories
 from torchinv.training.matching import posed, sequences
@@ -45,7 +46,7 @@ def runs_per_chunk(module: Filter, chosen: int | None = None) -> int:
     """How many runs to filter at once, so that their particles fit in memory however many runs there are."""
     if chosen is not None:
         return require_count("chunk_runs", chosen)
-    if isinstance(module, SamplingFilter):
+    if isinstance(module := representative(module), SamplingFilter):
         return max(1, CHUNK_SAMPLES // module.samples)
     belief = module.init((1,), Generator(module.zeros().device))
     return max(1, CHUNK_BELIEF_ENTRIES // sum(map(Tensor.numel, leaves(belief))))
@@ -65,7 +66,8 @@ def run_filter(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DivergenceWarning)
         for runs in (data[start : start + size] for start in range(0, len(data), size)):
-            pieces.append(module(*sequences(module, runs), **runs.context, generator=generator, **options))
+            context = runs.context | ({"groups": runs.tag(module.by)} if isinstance(module, Grouped) else {})
+            pieces.append(module(*sequences(module, runs), **context, generator=generator, **options))
     return Estimate.joined(pieces)
 
 
