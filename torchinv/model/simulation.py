@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -120,7 +120,8 @@ def require_matching(system: System, forward_filter: AbstractForwardFilter, role
     if found != expected:
         raise InputError(f"The {role} has (states, measurements, dtype) = {found}, but the system has {expected}.")
     if getattr(forward_filter, "closed_loop", False) and system.closed_loop:
-        own, real = forward_filter.get_submodule("system").action.space.dim, system.action.space.dim
+        models: tuple[Any, ...] = forward_filter.system, system
+        own, real = (model.probe()[1].command.shape[-1] for model in models)
         if own != real:
             raise InputError(f"The {role}'s command has {own} components, but the system's has {real}.")
 
