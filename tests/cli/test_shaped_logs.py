@@ -89,8 +89,7 @@ def test_a_checkpoint_brings_its_options(log, tmp_path):
     assert output.read_text() == (tmp_path / "python.csv").read_text()
     cli("predict", checkpoint, "data.skip=0", f"input={log}", f"output={output}", "overwrite=true")
     assert len(pd.read_csv(output)) == 4 * 12
-    with pytest.warns(UserWarning, match="not held out"):
-        cli("evaluate", checkpoint, f"data.path={log}", f"output_dir={tmp_path / 'scores'}")
+    cli("evaluate", checkpoint, f"data.path={log}", f"output_dir={tmp_path / 'scores'}")
     data = ti.read_logs(log, COLUMNS, lag=2, skip=3, centre=True)
     scores = json.loads((tmp_path / "scores/metrics.json").read_text())
     assert scores["action_log_likelihood"] == pytest.approx(module(data.x, data.a).log_likelihood.sum().item() / 36)

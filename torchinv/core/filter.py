@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Generator, Tensor
 
-from torchinv.core.collapse import collapse
+from torchinv.core.collapse import TRIAL_RUNS, collapse
 from torchinv.core.driver import Advance, Options, Row, compiled_advance, sweep
 from torchinv.core.entry import checking, without_autocast
 from torchinv.core.errors import AccuracyWarning, CollapseWarning, DivergenceWarning, InputError, require_count
@@ -16,7 +16,7 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.intake import Intake
 from torchinv.core.limits import require_dim, require_states
 from torchinv.core.module import Numbers
-from torchinv.core.outlook import starting
+from torchinv.core.outlook import first_of, showing, starting
 from torchinv.core.precision import blurred_component
 from torchinv.core.sequences import Timeline
 from torchinv.core.showing import with_settings
@@ -91,10 +91,12 @@ class Filter(Intake):
         """Like any module, a copy or a pickle is not compiled."""
         return {name: value for name, value in super().__getstate__().items() if name != "_compiled_advance"}
 
+    def _first_belief(self, sequences: list[Tensor], timeline: Timeline, options: Options) -> Belief:
+        with starting(timeline, **dict(zip(self._data_dims(), sequences, strict=True))):
+            return self.init(timeline.shape[:1], options.generator)
+
     def _drive(self, sequences: list[Tensor], timeline: Timeline, options: Options) -> Estimate:
-        with starting(timeline):
-            belief = self.init(timeline.shape[:1], options.generator)
-        belief, result = self._sweep(belief, sequences, timeline, options)
+        belief, result = self._sweep(self._first_belief(sequences, timeline, options), sequences, timeline, options)
         self._report_divergence(~(result._numbers_are_finite if self._checks_own_cov else result.finite))
         self._report_doubts(belief, result, sequences, timeline)
         return result
@@ -121,7 +123,10 @@ class Filter(Intake):
                 stacklevel=2,
             )
         is_fitting = self.training and result.mean.requires_grad  # with a model that is still wrong, at every batch
-        if not is_fitting and (problem := collapse(self, belief, result, sequences, timeline)):
+        first = first_of(timeline, dict(zip(self._data_dims(), sequences, strict=True)))
+        with showing({name: vector[:TRIAL_RUNS] for name, vector in first.items()}):  # It may start these runs again.
+            problem = None if is_fitting else collapse(self, belief, result, sequences, timeline)
+        if problem:
             warnings.warn(f"{type(self).__name__} is probably overconfident: {problem}", CollapseWarning, stacklevel=2)
 
     def _report_divergence(self, diverged: Tensor) -> None:

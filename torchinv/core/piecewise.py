@@ -5,7 +5,6 @@ from torch import Generator, Tensor
 from torchinv.core.driver import Options
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import AbstractForwardFilter, Belief, Filter, InverseFilter
-from torchinv.core.outlook import starting
 from torchinv.core.step import Step, of_runs
 from torchinv.core.tensors import tree_map
 
@@ -31,8 +30,7 @@ class Piecewise:
             return whole
         sequences, timeline = self.module._checked_data(data, u, dt, lengths, after=self.last)
         if self.last.k == 0:
-            with starting(timeline):
-                self.belief = self.module.init(timeline.shape[:1], self.options.generator)
+            self.belief = self.module._first_belief(sequences, timeline, self.options)
         self.belief, estimate = self.module._sweep(self.belief, sequences, timeline, self.options)
         if self.last.k == 0:  # The signs are made for runs from their start.
             self.module._report_doubts(self.belief, estimate, sequences, timeline)

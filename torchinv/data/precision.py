@@ -77,7 +77,7 @@ def _against_noise(sample: Trajectories, system: System) -> str | None:
     rows = slice(None, None, max(sample.x.shape[1] // STRETCH, 1))
     x = sample.x[0, rows].to(system.zeros())
     u = system.zeros(len(x), system.input_dim) if sample.u is None else sample.u[0, rows].to(x)
-    known = x.isfinite().all(-1)
+    known = x.isfinite().all(-1) & u.isfinite().all(-1)
     if not known.any():
         return None
     x, u = x[known], u[known]
@@ -85,6 +85,8 @@ def _against_noise(sample: Trajectories, system: System) -> str | None:
     signs = torch.randn(x.shape, generator=torch.Generator().manual_seed(0)).sign().to(x)
     nudged = x + NUDGE * rounding * x * signs
     for name, channel in ({"sensor": system.sensor} | ({"action": system.action} if system.has_action else {})).items():
+        if not channel.is_additive:  # It may have no moments.
+            continue
         command = system.probe()[1].command
         at = Step(1, u=u, last_u=u, command=None if command is None else command[0])
         if "cov" in channel.function.wanted:

@@ -94,7 +94,7 @@ class LogReader:
             raise InputError(f"{' and '.join(f'columns.{role}' for role in needed)} each need at least one name.")
         if columns.x and columns.xhat and len(columns.xhat) != len(columns.names("x")):
             raise InputError(f"{path}: x has the columns {columns.x}, so xhat needs as many, not {columns.xhat}.")
-        self.complete = {"u"} | ({"x"} & set(needed))
+        self.complete = {"x"} & set(needed)  # Whether it can do without a value of u is for the filter to say.
         # "dt" is the time since the run's previous row, and NaN in its first.
         self.widths = {role: len(columns.names(role)) for role in VECTORS} | {"dt": int(bool(self.time))}
         for role, width in self.widths.items():

@@ -13,7 +13,7 @@ from torchinv.core.errors import InputError
 
 MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "<na>", "nat"}
 TRUTH = {"true": 1.0, "false": 0.0} | dict.fromkeys(MISSING, np.nan)
-MISSING_PROBLEM = "the value is missing. Only actions, measurements and labels may be."
+MISSING_PROBLEM = "the value is missing. Only actions, measurements, labels and a known model's inputs may be."
 ROS_TIME = "%time"
 BLOCK_CELLS = 2**17
 

@@ -9,6 +9,7 @@ from torch.compiler import is_compiling
 from torchinv.core.errors import InputError, require_count, require_positive
 from torchinv.core.linalg import diagonal
 from torchinv.core.module import Numbers, as_tensor
+from torchinv.core.outlook import not_using
 from torchinv.core.point_rules import product_rule
 from torchinv.core.space import Space
 from torchinv.core.step import Step
@@ -61,7 +62,8 @@ class DEKF(EKF):
         super().__init__(system, prior=prior)
         self.decay, self.until = require_positive("decay", decay), require_count("until", until, minimum=0)
         if amplitude is None:
-            amplitude = diagonal(system.moments(self.prior, (), Generator())[1]).sqrt()
+            with not_using("mean"):
+                amplitude = diagonal(system.moments(self.prior, (), Generator())[1]).sqrt()
         widths = as_tensor("amplitude", amplitude).numpy(force=True)
         if widths.shape not in ((), (system.state_dim,)) or not (widths >= 0).all():
             raise InputError(f"amplitude must be one or {system.state_dim} numbers of zero or more, got {amplitude!r}.")

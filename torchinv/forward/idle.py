@@ -8,6 +8,7 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, batch_axes
 from torchinv.core.step import Step
 from torchinv.forward.base import ForwardFilter
+from torchinv.model.run_prior import RunPrior
 
 
 class Guess(NamedTuple):
@@ -20,7 +21,8 @@ class NoAttacker(ForwardFilter):
     _takes_commands = False  # A closed loop's states depend on the real attacker.
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> Guess:
-        return Guess(self.zeros(*batch_axes(runs), self.space.dim) + self.prior.expectation())
+        mean = self.prior.typical() if isinstance(self.prior, RunPrior) else self.prior.expectation()
+        return Guess(self.zeros(*batch_axes(runs), self.space.dim) + mean)
 
     def step(self, belief: Guess, y: Tensor, at: Step) -> Guess:
         return belief

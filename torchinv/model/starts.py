@@ -15,8 +15,9 @@ from torchinv.core.step import Step
 from torchinv.model import unknown
 from torchinv.model.channel import Channel
 from torchinv.model.composite import RandomStart
-from torchinv.model.distributions import Distribution
+from torchinv.model.distributions import Distribution, Gaussian
 from torchinv.model.equation import situated
+from torchinv.model.run_prior import RunPrior, drawn
 from torchinv.model.streams import branch_off
 
 
@@ -44,8 +45,10 @@ class Starts(Module):
         """States (*batch, n) drawn from `prior`, for a filter to start from."""
         branch_off(generator, self.zeros().device)
         like = self.zeros(*batch, self.state_dim)
-        states = prior.sample(like, Step(0, generator=generator))
         widest = unknown.WIDEST if like.dtype == torch.float64 else unknown.WIDEST_SAMPLES_IN_FLOAT32
+        if isinstance(prior, RunPrior):
+            return self.space.wrap(drawn(*self._of_runs(prior, like, widest), like, Step(0, generator=generator)))
+        states = prior.sample(like, Step(0, generator=generator))
         if narrowing := self._narrowing(prior, widest):
             states = torch.lerp(prior.expectation().expand_as(states), states, narrowing.scales)
         return self.space.wrap(states)
@@ -54,6 +57,10 @@ class Starts(Module):
         self, prior: Distribution, batch: tuple[int, ...], generator: Generator | None
     ) -> tuple[Tensor, Tensor]:
         """The mean (*batch, n) and the covariance (*batch, n, n) with which a Gaussian filter starts."""
+        if isinstance(prior, RunPrior):
+            like = self.zeros(*batch, self.state_dim)
+            mean, cov = self._of_runs(prior, like, unknown.WIDEST)
+            return self.space.wrap(like + mean), cov.expand(*batch, -1, -1)
         if isinstance(prior, RandomStart):
             mean, prior = self.draw(prior.means, batch, generator), prior.around
         else:
@@ -62,6 +69,17 @@ class Starts(Module):
         if narrowing := self._narrowing(prior, unknown.WIDEST):
             cov = narrowing.scales.unsqueeze(-1) * cov * narrowing.scales
         return mean, cov.expand(*batch, -1, -1)
+
+    def _of_runs(self, prior: RunPrior, like: Tensor, widest: float) -> tuple[Tensor, Tensor]:
+        narrowing = self._narrowing(prior, widest)
+        mean, cov, varying = prior.moments(like, None if narrowing is None else narrowing.scales)
+        largest = None if varying is None else varying.detach().reshape(-1, self.state_dim).amax(0)
+        if largest is not None and self._narrowing(Gaussian(0.0, largest).to(like), widest):
+            raise InputError(
+                f"A RunPrior gives some runs a variance of {float(largest.max()):.3g}, which is too wide to compute "
+                "with. Only a cov that all runs share can mean unknown. Use the size that the state can really have."
+            )
+        return mean, cov
 
     def started(self, prior: Distribution, belief: Any, is_local: bool = True) -> Any:
         """The initial `belief` of a Kalman-type filter, made from `moments`, in the form that a wide prior needs.
@@ -92,6 +110,7 @@ class Starts(Module):
             )
 
     def _narrowing(self, prior: Distribution, widest: float) -> unknown.Narrowing | None:
+        prior = prior.shared if isinstance(prior, RunPrior) else prior
         if not unknown.may_be_wide(prior):
             return None
         return unknown.narrowing(prior, (self.dynamics, self.sensor), self.probe(), widest)
@@ -110,7 +129,8 @@ class Starts(Module):
         # Both batch axes differ from the state's size, so that indexing the wrong axis shows.
         runs, samples = (size + (size == self.state_dim) for size in (3, 5))
         spread = torch.randn(runs, samples, self.state_dim, generator=Generator().manual_seed(0))
-        x = self.prior.expectation().detach() + spread.to(self.zeros())
+        centre = self.prior.typical() if isinstance(self.prior, RunPrior) else self.prior.expectation()
+        x = centre.detach() + spread.to(self.zeros())
         u = self.zeros(runs, self.input_dim) + 1
         at = Step(2, u=u, last_u=u)
         return x, situated(at, cov=torch.diag_embed(torch.ones_like(x[:, 0])))

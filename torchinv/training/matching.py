@@ -100,6 +100,9 @@ def reader_for(
 
 
 def require_suited(module: Filter, reader: LogReader) -> None:
+    """By the headers. What only the rows can show, the reader is told to refuse."""
+    if isinstance(representative(module), LearnedFilter):
+        reader.complete.add("u")
     for role, size in _sizes(module).items():
         if len(names := reader.columns.names(role)) != size and (names or role != "a" or needs_actions(module)):
             raise InputError(

@@ -14,6 +14,7 @@ from torch import Generator, Tensor
 from torchinv.core.errors import DivergenceWarning, InputError, require_count
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import Filter
+from torchinv.core.outlook import not_using
 from torchinv.core.space import Space
 from torchinv.core.tensors import leaves
 from torchinv.learned.particle import LearnedParticleFilter
@@ -48,7 +49,8 @@ def runs_per_chunk(module: Filter, chosen: int | None = None) -> int:
         return require_count("chunk_runs", chosen)
     if isinstance(module := representative(module), SamplingFilter):
         return max(1, CHUNK_SAMPLES // module.samples)
-    belief = module.init((1,), Generator(module.zeros().device))
+    with not_using("mean", "cov"):  # only its size
+        belief = module.init((1,), Generator(module.zeros().device))
     return max(1, CHUNK_BELIEF_ENTRIES // sum(map(Tensor.numel, leaves(belief))))
 
 
