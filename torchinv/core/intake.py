@@ -3,7 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,9 +13,21 @@ from torchinv.core.arrays import Numbers, is_double
 from torchinv.core.errors import AccuracyWarning, DivergenceWarning, InputError
 from torchinv.core.module import Module
 from torchinv.core.rows import as_row, checked_step
-from torchinv.core.sequences import Timeline, are_irregular, as_sequences, too_precise
+from torchinv.core.sequences import USED, Timeline, are_irregular, as_sequences, refuse, too_precise
 from torchinv.core.shortcuts import surely_finite
-from torchinv.core.step import Step
+from torchinv.core.step import Step, changed
+from torchinv.core.tensors import pad_dims, per_sample
+
+
+class Gaps(NamedTuple):
+    """The rows in which some of the input is missing, one after another."""
+
+    missing: Tensor  # (rows, input_dim)
+    u: Tensor  # with stand-ins
+    observation: Tensor
+    k: Tensor
+    dt: Tensor | None
+    t: Tensor | None
 
 
 class Intake(Module, ABC):
@@ -32,6 +44,13 @@ class Intake(Module, ABC):
     def _heeded(self, observation: Tensor, at: Step) -> Tensor:
         """`observation` with NaN for the components that the model says to ignore."""
         return observation
+
+    def _require_supported(self, name: str, observation: Tensor) -> None:
+        """Refuse observations (..., m) that the model rules out."""
+
+    def _needed_inputs(self, gaps: Gaps) -> Tensor:
+        """Those of the missing inputs that would affect the result."""
+        return gaps.missing
 
     def _blurred(self, data: Sequence[Tensor], at: Step) -> str | None:
         """The name of the vector in `data` (runs, ..., dim) that is too large for its dtype to resolve, if any."""
@@ -54,6 +73,11 @@ class Intake(Module, ABC):
         ]
         at = checked_step(at, data[0].shape[:-1], self.input_dim, like)
         if not is_compiling():
+            self._require_supported(observed, data[-1])
+            for name in ("u", "last_u"):
+                if (u := getattr(at, name)) is not None and not surely_finite(u):
+                    seen = data[-1] if name == "u" else data[-1] * torch.nan  # No sensor reads the previous input.
+                    at = changed(at, **{name: self._filled(name, per_sample(u, seen), seen, at.k, at.dt, at.t)})
             self._require_resolution(data, given, at)
             usual = None if at.dt is None else self._fixed_step()
             if isinstance(at.dt, Tensor) and usual is not None and are_irregular(at.dt, usual or 1.0):
@@ -74,13 +98,37 @@ class Intake(Module, ABC):
         data = {name: as_sequences(name, value, dims[name], like) for name, value in zip(dims, given, strict=True)}
         runs, steps, _ = next(iter(data.values())).shape
         u = self._default_inputs(runs, steps) if u is None else u
-        timeline = Timeline(runs, steps, self.input_dim, like, u=u, dt=dt, lengths=lengths, after=after)
+        timeline = Timeline(
+            runs, steps, self.input_dim, like, u=u, dt=dt, lengths=lengths, after=after, leaves_gaps=True
+        )
         *known, observed = data.items()
         sequences = [*(timeline.known(*item) for item in known), timeline.observed(*observed)]
+        self._require_supported(observed[0], sequences[-1])
+        if timeline.u is not None and not surely_finite(timeline.u):
+            k = torch.arange(1, steps + 1, device=like.device)[None] + timeline.after.k
+            timeline.u = self._filled("u", timeline.u, sequences[-1], k, timeline.dt, timeline.t)
         self._require_resolution(sequences, given, timeline.step(0))
         if (usual := self._fixed_step()) is not None and timeline.is_irregular(usual):
             self._report_gaps()
         return sequences, timeline
+
+    def _filled(self, name: str, u: Tensor, observation: Tensor, *times: Tensor | float | None) -> Tensor:
+        """`u` with a stand-in for each NaN, none of which has any effect. `times` are k, dt and t."""
+        batch = observation.shape[:-1]
+        u = u.expand(*batch, -1)
+        missing = u.isnan()
+        rows = missing.any(-1)
+        # Numbers that went together in a real row are valid together, such as the entries of a covariance.
+        u = torch.where(missing, 1.0 if rows.all() else u[~rows][0].detach(), u)
+        k, dt, t = (
+            None if time is None else pad_dims(torch.as_tensor(time, device=u.device), len(batch)).expand(batch)[rows]
+            for time in times
+        )
+        assert k is not None
+        needed = torch.zeros_like(missing)
+        needed[rows] = self._needed_inputs(Gaps(missing[rows], u[rows].detach(), observation[rows].detach(), k, dt, t))
+        refuse(name, needed, USED)
+        return u
 
     @torch.no_grad()
     def _require_resolution(self, data: Sequence[Tensor], given: Sequence[Numbers], at: Step) -> None:

@@ -14,7 +14,9 @@ from torchinv.core.shortcuts import surely, surely_finite
 from torchinv.core.step import Step, changed
 
 
-def as_row(name: str, value: Numbers, dim: int, like: Tensor, may_be_missing: bool = False) -> Tensor:
+def as_row(
+    name: str, value: Numbers, dim: int, like: Tensor, may_be_missing: bool = False, leaves_gaps: bool = False
+) -> Tensor:
     """`value` as a (..., dim) tensor with the dtype and device of `like`."""
     row = as_tensor(name, value, complex_too=True)
     row = row.unsqueeze(0) if row.ndim == 0 else row
@@ -24,18 +26,19 @@ def as_row(name: str, value: Numbers, dim: int, like: Tensor, may_be_missing: bo
         raise InputError(f"Expected {dim} {kind}components in {name}, got shape {tuple(row.shape)}.")
     row = row.to(like)
     if not is_compiling() and not surely_finite(row):
-        refuse(name, *((row.isinf(), NOT_INFINITE) if may_be_missing else (~row.isfinite(), FINITE)))
+        wrong = row.isinf() if may_be_missing or leaves_gaps else ~row.isfinite()
+        refuse(name, wrong, NOT_INFINITE if may_be_missing else FINITE)
     return row
 
 
 def checked_step(at: Step, batch: torch.Size, input_dim: int, like: Tensor) -> Step:
-    """`at` for a belief of the shape `batch`."""
+    """`at` for a belief of the shape `batch`. NaN in its inputs is left for the caller to fill."""
     changes: dict[str, Any] = {}
     for name in ("u", "last_u"):
         if (value := getattr(at, name)) is not None:
             if not input_dim:
                 raise InputError(f"{name} was given, but the model has no known inputs. Build it with input_dim.")
-            changes[name] = as_row(name, value, input_dim, like)
+            changes[name] = as_row(name, value, input_dim, like, leaves_gaps=True)
             _require_per_run(name, changes[name].shape[:-1], batch)
     for name in ("dt", "t"):
         if (value := getattr(at, name)) is not None:

@@ -13,6 +13,7 @@ from torchinv.core.step import Step
 from torchinv.core.tensors import take
 
 FINITE = "must be finite (only observations can be missing)"
+USED = "must be finite wherever the filter uses it (it can be NaN along with the observation that it describes)"
 NOT_INFINITE = "must not be infinite (NaN marks a missing value)"
 NOT_NEGATIVE = "must not be negative"
 GAP_RATIO = 1.4  # between a step length and the usual one, beyond which it is no jitter
@@ -43,7 +44,10 @@ def too_precise(name: str, like: Tensor, reason: str = "") -> InputError:
 
 
 class Timeline:
-    """The lengths, step lengths and known inputs of a batch, validated. Its rows follow the step `after`."""
+    """The lengths, step lengths and known inputs of a batch, validated. Its rows follow the step `after`.
+
+    With `leaves_gaps`, NaN in `u` is left for the caller to fill.
+    """
 
     def __init__(
         self,
@@ -56,6 +60,7 @@ class Timeline:
         dt: Numbers,
         lengths: Numbers,
         after: Step | None = None,
+        leaves_gaps: bool = False,
     ) -> None:
         self.shape, self.after = (runs, steps), after or Step(0)
         self.lengths = None if lengths is None else self._checked_lengths(lengths).to(like.device)
@@ -64,18 +69,18 @@ class Timeline:
             raise InputError(f"The model has known inputs: pass u with shape (runs, steps, {input_dim}).")
         if u is not None and not input_dim:
             raise InputError("u was given, but the model has no known inputs. Build it with input_dim.")
-        self.u = None if u is None else self.known("u", as_sequences("u", u, input_dim, like))
+        self.u = None if u is None else self.known("u", as_sequences("u", u, input_dim, like), leaves_gaps)
         self.dt = None if dt is None else self._checked_dt(as_tensor("dt", dt).to(like.device))
         self.has_still = [False] * steps if self.dt is None else (self.dt == 0).any(0).tolist()
         self.t = None if self.dt is None else self.dt.double().cumsum(1)
         if self.t is not None and self.after.t is not None:
             self.t = self.t + as_tensor("t", self.after.t).unsqueeze(-1)
 
-    def known(self, name: str, sequence: Tensor) -> Tensor:
+    def known(self, name: str, sequence: Tensor, leaves_gaps: bool = False) -> Tensor:
         """A sequence that must be complete. Its padding becomes a copy of the run's last row."""
         self._require_shape(name, sequence)
         sequence = self.held(sequence)
-        refuse(name, ~sequence.isfinite(), FINITE)
+        refuse(name, sequence.isinf() if leaves_gaps else ~sequence.isfinite(), FINITE)
         return sequence
 
     def held(self, sequence: Tensor) -> Tensor:

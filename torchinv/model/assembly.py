@@ -8,6 +8,7 @@ from torchinv.core.errors import InputError
 from torchinv.core.module import Module, Numbers
 from torchinv.core.space import Space
 from torchinv.model.channel import Channel
+from torchinv.model.conditional import Conditional, ConditionalChannel
 from torchinv.model.continuous import ContinuousChannel
 from torchinv.model.distributions import Distribution, Gaussian
 from torchinv.model.equation import Equation, Matrix
@@ -45,6 +46,10 @@ class Assembly(Module):
             noises = bound(self._as_noise(noise), constants), drawn
         except InputError as error:
             raise InputError(f"{role}_noise: {error}") from error
+        if name == "f" and any(isinstance(part, Conditional) for part in noises):
+            raise InputError("A Conditional is for the sensor or the action. For other dynamics, let f ask for w.")
+        if isinstance(noises[0], Conditional):
+            return ConditionalChannel(equation, *noises, self.dt, is_transition=False)
         kind = NonAdditiveChannel if "w" in equation.wanted else Channel
         if name == "f" and any(map(asks_for_state, noises)) and (kind is not Channel or self.substeps is not None):
             raise InputError("The process noise can ask for x only in discrete time, and if f does not ask for w.")

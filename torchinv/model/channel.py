@@ -35,6 +35,7 @@ class Channel(Module):
 
     is_continuous = False
     is_conditional = False  # True if the output comes from a `Conditional` family
+    is_discrete = False
     has_slopes = True
     needs_own_dtype = False  # True for a function that cannot follow a float32 filter into float64
     periodic: Sequence[int] = ()  # the state's angles in which the function is not linear
@@ -85,11 +86,14 @@ class Channel(Module):
     def _try_noises(self, value: Tensor, x: Tensor, at: Step) -> None:
         name, like = self.function.name, self._noise_like(value)
         at = replace(self._beside(x, self._seen(at)), generator=torch.Generator(x.device))
+        value = like if "w" in self.function.wanted else value
         for noise in filter(None, (self.noise, self.actual_noise)):
-            if noise.dim not in (None, like.shape[-1]):
-                raise InputError(f"{name} returns {self.space.dim} components, but its noise has {noise.dim}.")
+            if noise.dim not in (None, value.shape[-1]):
+                raise InputError(f"{name} returns {value.shape[-1]} components, but its noise has {noise.dim}.")
             # A trial draw, so that a covariance function of the wrong shape shows now.
-            probing.point_out_hidden_parameters(f"The noise on {name}", partial(noise.sample, like, at), self)
+            probing.point_out_hidden_parameters(f"The noise on {name}", partial(noise.around, value, at), self)
+            if (size := noise.around(value, at).shape[-1]) != like.shape[-1]:
+                raise InputError(f"The actual noise on {name} gives {size} components, but the model {self.space.dim}.")
 
     @property
     def uses_input(self) -> bool:
@@ -213,6 +217,9 @@ class Channel(Module):
         noise = self.noise.sample(values, self._beside(members, self._seen(at))) - self.noise.expectation()
         return Forecast(values, noise, self.noise_among(members, None, at))
 
+    def require_supported(self, name: str, output: Tensor) -> None:
+        """Refuse observations (..., m) that no state could give."""
+
     def require_additive(self, user: str, alternative: str) -> None:
         if not self.is_additive:
             raise InputError(
@@ -267,6 +274,11 @@ class Channel(Module):
     def _noise_like(self, x: Tensor) -> Tensor:
         return x.new_zeros(()).expand(*x.shape[:-1], self.space.dim)
 
+    @property
+    def _own(self) -> Tensor:
+        """A tensor in the model's dtype."""
+        return self.noise.zeros() if self.is_conditional else self.noise.expectation()
+
     def _beside(self, x: Tensor, seen: Step) -> Step:
         """The step as the noise sees it."""
         return situated(seen, x=x) if self._shows_state else seen
@@ -283,7 +295,7 @@ class Channel(Module):
 
     def _evaluate(self, x: Tensor, at: Step) -> Tensor:
         try:
-            value = self.function(x.to(self.noise.expectation()) if self.needs_own_dtype else x, at)
+            value = self.function(x.to(self._own) if self.needs_own_dtype else x, at)
         except RuntimeError as error:
             if not re.search("numpy|data pointer", str(error), re.IGNORECASE):
                 raise

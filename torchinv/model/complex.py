@@ -11,6 +11,7 @@ from torchinv.core.errors import InputError
 from torchinv.core.module import Numbers
 from torchinv.core.step import Step
 from torchinv.model.assembly import Function, Noise
+from torchinv.model.conditional import Conditional
 from torchinv.model.distributions import Distribution, Gaussian
 from torchinv.model.equation import Equation
 from torchinv.model.noise_function import asks_for_state
@@ -67,6 +68,10 @@ class ComplexSystem(System):
     """
 
     def _try_out(self, constants: Mapping[str, Numbers], angles: tuple[Iterable[int], ...]) -> None:
+        if self.closed_loop:
+            raise InputError(
+                "A ComplexSystem cannot ask for command. Write it as a System on the real and imaginary parts."
+            )
         if self.state_dim % 2:
             raise InputError("The prior must give the state's size, as in ComplexGaussian([0], 1.0).")
         super()._try_out(constants, angles)
@@ -84,9 +89,9 @@ class ComplexSystem(System):
         return state if isinstance(state, Distribution) else ComplexGaussian(state, 0.0)
 
     def _as_noise(self, noise: Noise) -> Distribution:
-        if asks_for_state(noise if isinstance(noise, Distribution) else None):
+        if isinstance(noise, Distribution) and (isinstance(noise, Conditional) or asks_for_state(noise)):
             raise InputError(
-                "A ComplexSystem's noise cannot ask for x. Write a System on the real and imaginary parts."
+                "A ComplexSystem's noise cannot depend on the state. Write a System on the real and imaginary parts."
             )
         return noise if isinstance(noise, Distribution) else ComplexGaussian(0.0, noise)
 
