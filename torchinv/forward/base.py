@@ -12,6 +12,7 @@ from torchinv.core.filter import AbstractForwardFilter, Belief
 from torchinv.core.step import Step
 from torchinv.model.distributions import Distribution
 from torchinv.model.equation import asks_for_command
+from torchinv.model.screening import Screening
 from torchinv.model.system import System
 
 
@@ -35,7 +36,7 @@ def _commanding(step: Callable[..., Belief]) -> Callable[..., Belief]:
     return commanded_step
 
 
-class ForwardFilter(AbstractForwardFilter):
+class ForwardFilter(Screening, AbstractForwardFilter):
     """A filter for `system` that starts from `prior`, by default the system's.
 
     A subclass defines `init`, `step`, `estimate` and `shift`. It can then be simulated as the attacker, and

@@ -73,6 +73,8 @@ class UnknownInputEKF(KalmanTypeFilter):
             raise InputError(f"{name} needs a system with an input, such as systems.Linear3Input().")
         if not system.dynamics.is_plain:
             raise InputError(f"{name} needs discrete time and additive process noise.")
+        for channel in (system.dynamics, system.sensor):
+            channel.require_additive(name, "an EKF, UKF or PF whose state includes the input")
         self.use_newest_input = use_newest_input
         self._require_slopes()
         self._require_suitable(self._probed())

@@ -15,11 +15,12 @@ from torchinv.core.tensors import repeat_for
 from torchinv.forward.base import ForwardFilter, require_system
 from torchinv.model.distributions import Distribution
 from torchinv.model.equation import asks_for_command
+from torchinv.model.screening import Screening
 from torchinv.model.simulation import require_matching
 from torchinv.model.system import System
 
 
-class ModelInverseFilter(InverseFilter):
+class ModelInverseFilter(Screening, InverseFilter):
     """An inverse filter for `system` that starts from `prior`, by default the system's inverse prior."""
 
     closed_loop = False
@@ -62,7 +63,9 @@ class ModelInverseFilter(InverseFilter):
         sensor, (x, a) = self.system.sensor, data
         if self.closed_loop:  # Any command will do to tell the sizes.
             at = changed(at, command=self.system.probe_commands(*self.system.probe())[0, 0])
-        return "x" if sensor.blurs(sensor.expected(x, at), at) else "a" if self.system.action.blurs(a, at) else None
+        if sensor.is_additive and sensor.blurs(sensor.expected(x, at), at):
+            return "x"
+        return "a" if self.system.action.blurs(a, at) else None
 
     def _fixed_step(self) -> float | None:
         return self.system.fixed_step

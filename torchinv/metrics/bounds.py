@@ -31,6 +31,7 @@ from torchinv.metrics.errors import Terms
 from torchinv.metrics.inputs import active_rows, as_real, checked_components
 from torchinv.model.channel import Channel
 from torchinv.model.distributions import Gaussian
+from torchinv.model.noise_function import asks_for_state
 from torchinv.model.simulation import started
 from torchinv.model.system import System
 from torchinv.model.trajectories import Trajectories
@@ -107,6 +108,8 @@ def _in_float64(belief: Belief) -> Belief:
 def _gaussian(channel: Channel) -> Channel:
     if not all(isinstance(noise, Gaussian) for noise in filter(None, (channel.noise, channel.actual_noise))):
         raise InputError(f"The bound needs Gaussian noise on {channel.function.name}.")
+    if asks_for_state(channel):  # The size of such a noise is information too, which this recursion leaves out.
+        raise InputError(f"The bound needs the noise on {channel.function.name} to be independent of the state.")
     return channel
 
 

@@ -8,9 +8,9 @@ from torch import Generator, Tensor, distributions
 from torch.distributions import constraints
 
 from torchinv.core.errors import InputError
-from torchinv.core.linalg import whitener
+from torchinv.core.linalg import cholesky, matvec, whitener
 from torchinv.core.shortcuts import refusing, surely
-from torchinv.core.tensors import as_global, stream
+from torchinv.core.tensors import as_global, normal_like, stream
 
 JOINTLY_GAUSSIAN = (distributions.MultivariateNormal, distributions.LowRankMultivariateNormal)
 SHARES = (distributions.OneHotCategorical, distributions.Multinomial, distributions.Dirichlet)
@@ -53,6 +53,8 @@ class Family:
         return self.is_joint and not isinstance(self.given, JOINTLY_GAUSSIAN)
 
     def draw(self, generator: Generator | None) -> Tensor:
+        if isinstance(self.given, JOINTLY_GAUSSIAN):  # torch's own fails on a covariance of the other precision
+            return self.mean() + matvec(cholesky(self.cov()), normal_like(self.mean(), generator))
         # torch.distributions takes no generator.
         with as_global(None if generator is stream(None, self.like.device) else generator):
             draw = self.given.rsample() if self.given.has_rsample else self.given.sample()
