@@ -170,6 +170,12 @@ def test_the_global_generator_moves_on_when_it_is_named():
     assert not torch.equal(sensor.sample(x, at), sensor.sample(x, at))
 
 
+def test_a_family_can_ask_for_the_attackers_covariance_through_g():
+    system = random_walk(g=lambda x, cov: x / cov[..., 0], action_noise=ti.Conditional(choice))
+    for make in (ti.InverseEKF, ti.InverseUKF, ti.InverseEnKF, ti.InversePF):
+        assert make(system)(double([[[1.0]]]), double([[[1.0]]])).finite.all()
+
+
 def test_only_the_simulation_need_know_the_family():
     system = random_walk(h=lambda x: x.square() + 1, actual_noise={"sensor": ti.Conditional(td.Poisson)})
     assert (ti.simulate(system, ti.EKF(system), 3, 4, seed=0).y % 1 == 0).all()
@@ -251,6 +257,7 @@ ONE = torch.ones(1, 1, 1, dtype=torch.float64)
         (lambda: ti.EnKF(sensing(lambda v: td.Cauchy(v, 1.0)))(ONE), "no finite mean"),
         (lambda: ti.EKF(sensing(lambda v: td.RelaxedBernoulli(1.0, logits=v)))(ONE / 2), "gives no mean"),
         (lambda: ti.PF(sensing(one_hot, h=THREE))(double([[[1, NAN, 0]]])), "missing in part"),
+        (lambda: ti.EKF(sensing(lambda v: td.Multinomial(5, logits=v), h=THREE))(double([[[1, 1, 2]]])), "sum to"),
         (lambda: ti.KF(sensing(count)), "additive"),
         (lambda: ti.RKHSEKF(sensing(count)), "additive"),
         (lambda: ti.metrics.rcrlb(sensing(count), None), "Gaussian noise"),

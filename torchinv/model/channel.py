@@ -68,7 +68,7 @@ class Channel(ChannelBase):
 
     def sample(self, x: Tensor, at: Step, actual: bool = False) -> Tensor:
         seen = self._seen(at)
-        output = self._drawn_from(actual).around(self._evaluate(x, seen), self._beside(x, seen))
+        output = self._drawn_from(actual).output_for(self._evaluate(x, seen), self._beside(x, seen))
         return self.space.wrap(self._unless_still(output, x, at))
 
     def noise_draw(self, x: Tensor, at: Step) -> Tensor:

@@ -79,8 +79,8 @@ class ChannelBase(Module):
             if noise.dim not in (None, value.shape[-1]):
                 raise InputError(f"{name} returns {value.shape[-1]} components, but its noise has {noise.dim}.")
             # A trial draw, so that a covariance function of the wrong shape shows now.
-            probing.point_out_hidden_parameters(f"The noise on {name}", partial(noise.around, value, at), self)
-            if (size := noise.around(value, at).shape[-1]) != like.shape[-1]:
+            probing.point_out_hidden_parameters(f"The noise on {name}", partial(noise.output_for, value, at), self)
+            if (size := noise.output_for(value, at).shape[-1]) != like.shape[-1]:
                 raise InputError(f"The actual noise on {name} gives {size} components, but the model {self.space.dim}.")
 
     def _noise_like(self, x: Tensor) -> Tensor:

@@ -60,7 +60,7 @@ class Conditional(Distribution):
             ) from error
         return family
 
-    def around(self, value: Tensor, at: Step) -> Tensor:
+    def output_for(self, value: Tensor, at: Step) -> Tensor:
         return self.given(value, at).draw(at.generator)
 
     def _misplaced(self, *_: Any, **__: Any) -> NoReturn:
@@ -91,6 +91,7 @@ class ConditionalChannel(Channel):
         self._name, self._is_indivisible = family.name, family.is_indivisible
         self._why_no_moments, self.is_discrete = family.why_no_moments(), family.support.is_discrete
         self._is_strict = all(bound.ndim < 2 or (bound == bound[:, :1]).all() for bound in family.bounds())
+        self._total = family.given.total_count if isinstance(family.given, distributions.Multinomial) else None
         self._support = self._fixed_support(family)
         if self.space.angles and (self._why_no_moments or self.is_discrete):
             raise InputError(f"An angle needs a continuous family with a mean, such as VonMises, not {family.name}.")
@@ -116,6 +117,8 @@ class ConditionalChannel(Channel):
         observed = observed.all(-1) if self._support.event_dim else observed
         rule = f"must lie in the support of its {self._name}, which is {self._support}"
         refuse(name, observed & ~self._support.check(output), rule)
+        if self._total is not None:  # torch lets a smaller sum pass, but its moments do not hold for one
+            refuse(name, observed & (output.sum(-1) != self._total), f"must sum to the total_count of {self._total}")
 
     def expected(self, x: Tensor, at: Step) -> Tensor:
         return self._with_moments(x, at).mean()

@@ -58,7 +58,7 @@ class Distribution(Module, ABC):
     def log_prob(self, value: Tensor, observed: Tensor, at: Step) -> Tensor:
         """The marginal log-density (...) of the components of `value` that the mask `observed` marks."""
 
-    def around(self, value: Tensor, at: Step) -> Tensor:
+    def output_for(self, value: Tensor, at: Step) -> Tensor:
         """A draw of the output of a channel whose function gives `value`."""
         return value + self.sample(value, at)
 

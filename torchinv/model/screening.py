@@ -30,12 +30,12 @@ class Screening(Intake):
     system: System
 
     @property
-    def _observed(self) -> Channel:
+    def _observed_channel(self) -> Channel:
         return self.system.action if isinstance(self, InverseFilter) else self.system.sensor
 
     def _require_supported(self, name: str, observation: Tensor) -> None:
         if self.system is not None and not type(self).__module__.startswith("torchinv.learned."):
-            self._observed.require_supported(name, observation)
+            self._observed_channel.require_supported(name, observation)
 
     @torch.no_grad()
     def _needed_inputs(self, gaps: Gaps) -> Tensor:
@@ -44,7 +44,7 @@ class Screening(Intake):
             return gaps.missing
         needed = torch.zeros_like(gaps.missing)
         for system, channel, only_value in self._readers():
-            is_observed = channel is self._observed and not only_value
+            is_observed = channel is self._observed_channel and not only_value
             rows = ~gaps.observation.isnan().all(-1) if is_observed else gaps.missing.any(-1)
             for batch in _batches(rows.nonzero()[:, 0], gaps.k, channel._asks_for("k")):
                 output = gaps.observation[batch].double() if is_observed else None
