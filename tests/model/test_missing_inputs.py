@@ -79,6 +79,15 @@ def test_a_missing_input_that_is_used_is_refused(overrides, place):
         ti.EKF(logged(**overrides))(Y, u=U)
 
 
+def test_a_prior_that_reads_the_input_sees_what_is_missing():
+    u, y = double([[[5.0], [NAN]], [[NAN], [NAN]]]), torch.full((2, 2, 1), NAN)
+    system, otherwise = random_walk(input_dim=1), ti.Gaussian([-3.0], 1.0)
+    out = ti.KF(system, prior=ti.RunPrior(["u0"], 1.0, otherwise=otherwise))(y, u=u)
+    assert_close(out.mean[:, -1, 0], [5.0, -3.0])
+    with pytest.raises(ti.InputError, match="missing value in the first row"):
+        ti.KF(system, prior=ti.RunPrior(["u0"], 1.0))(y, u=u)
+
+
 def test_whatever_reads_the_input_itself_refuses_it():
     class Own(ti.KF):
         pass

@@ -70,6 +70,7 @@ class Timeline:
         if u is not None and not input_dim:
             raise InputError("u was given, but the model has no known inputs. Build it with input_dim.")
         self.u = None if u is None else self.known("u", as_sequences("u", u, input_dim, like), leaves_gaps)
+        self.given_u = self.u  # which keeps its gaps, for a prior that reads the first row
         self.dt = None if dt is None else self._checked_dt(as_tensor("dt", dt).to(like.device))
         self.has_still = [False] * steps if self.dt is None else (self.dt == 0).any(0).tolist()
         self.t = None if self.dt is None else self.dt.double().cumsum(1)
