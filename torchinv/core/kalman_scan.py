@@ -150,7 +150,8 @@ def _judged(
     pivots = diagonal(found.innovation.factor).square()
     is_sound = (pivots > MIN_SHARE * (_terms(sensor.slope, sizes) + noises)).all(-1)
     is_plain = is_definite(predicted, MIN_SHARE) & is_definite(found.cov, MIN_SHARE)
-    is_plain, is_known = is_plain & (variances >= MIN_SHARE**2 * sizes).all(-1), None
+    is_plain = is_plain & ((diagonal(predicted) >= MIN_SHARE * sizes) & (variances >= MIN_SHARE**2 * sizes)).all(-1)
+    is_known = None
     if not surely(is_plain):
         # A singular covariance has lost its small directions, which is harmless while the process noise dwarfs them.
         renewal = diagonal(transition.output_cov(transition.noise_cov))

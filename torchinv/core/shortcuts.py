@@ -25,7 +25,7 @@ def refusing(wrong: Tensor, message: str, result: Tensor) -> Tensor:
     """`result`, unless anything is `wrong`. Compiled code cannot raise, so it gives NaN, which the driver reports."""
     if is_compiling():
         return torch.where(wrong.any(), torch.nan, result)
-    if wrong.any():
+    if not surely(~wrong):
         raise InputError(message)
     return result
 

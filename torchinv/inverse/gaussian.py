@@ -114,7 +114,7 @@ class InverseGaussianFilter(ModelInverseFilter):
         action = self.system.action
         at = action.seeing(self.assumed, attacker, at)
         model = self.transform(lambda z: action.expected(self.assumed._mean_from(z), at), z.mean, z.cov, action.space)
-        return model.plus_noise(action.noise_cov(z.mean, at))
+        return model.plus_noise(action.noise_cov(self.assumed._mean_from(z.mean), at))
 
 
 class InversePointFilter(InverseGaussianFilter):
@@ -143,9 +143,10 @@ class InversePointFilter(InverseGaussianFilter):
         shares = weights.clamp_min(0) / weights.clamp_min(0).sum(-1, keepdim=True)
         attacker = assumed._with_vector(rebuilt(attackers, lambda _, part: _average(part, shares)), mean)
 
-        actions = action.expected(assumed._mean_from(z), action.seeing(assumed, attacker, at))
+        points, at = assumed._mean_from(z), action.seeing(assumed, attacker, at)
+        actions = action.expected(points, at)
         model = regress(offsets, whitener(predicted.cov), actions, weights, action.space, is_factored)
-        return predicted, attacker, model.plus_noise(action.noise_cov(mean, at))
+        return predicted, attacker, model.plus_noise(action.noise_among(points, weights, at))
 
 
 def _average(part: Covariance, shares: Tensor) -> Covariance:

@@ -4,14 +4,21 @@
 `correntropy`.
 """
 
+from torch import Generator, Tensor
+
 from torchinv.core.correntropy import Robustness
 from torchinv.core.errors import InputError
+from torchinv.core.parallel import Block, ParallelInTime, is_unchanged
 from torchinv.core.transforms import FirstOrder, SecondOrder
 from torchinv.forward.base import ForwardFilter
 from torchinv.forward.dithered import DEKF
-from torchinv.forward.kalman import EKF, KF, SOEKF
-from torchinv.inverse.gaussian import InverseGaussianFilter
+from torchinv.forward.kalman import EKF, KF, SOEKF, is_plain_kf
+from torchinv.inverse.closed_loop import ClosedLoopKalman
+from torchinv.inverse.gaussian import InverseGaussianBelief, InverseGaussianFilter
+from torchinv.inverse.linear import scanned
+from torchinv.model.affine import can_tabulate, differs_by_run
 from torchinv.model.distributions import Distribution
+from torchinv.model.steady import checked_steady, forward_limit, inverse_limit, require_constant
 from torchinv.model.system import System
 
 
@@ -29,8 +36,14 @@ class InverseEKF(InverseGaussianFilter):
         super().__init__(system, assumed or EKF(system, correntropy=correntropy), FirstOrder(), correntropy, prior)
 
 
-class InverseKF(InverseEKF):
-    """The inverse Kalman filter. It is exact for a linear Gaussian system, and refuses a non-linear one."""
+class InverseKF(ClosedLoopKalman, ParallelInTime, InverseEKF):
+    """The inverse Kalman filter. It is exact for a linear Gaussian system, and refuses a non-linear one.
+
+    If `steady`, its own covariance and the assumed filter's both start at their limits, so that its gain is constant
+    from the first row. Long runs are filtered in parallel over time.
+    """
+
+    steady = False
 
     def __init__(
         self,
@@ -39,13 +52,53 @@ class InverseKF(InverseEKF):
         *,
         correntropy: Robustness | None = None,
         prior: Distribution | None = None,
+        steady: bool = False,
     ) -> None:
         super().__init__(system, assumed, correntropy=correntropy, prior=prior)
+        if self.closed_loop:
+            self._require_linear_loop()
         model = self.assumed.system
         for channel in (model.dynamics, model.sensor, system.action):
             channel.require_linear("InverseKF", "InverseEKF, InverseUKF, InverseEnKF or InversePF", *system.probe())
+        self.steady = checked_steady(steady)
+        if steady:
+            self._require_constant_gain()
         if assumed is None:
-            self.assumed = KF(system, correntropy=correntropy)
+            self.assumed = KF(system, correntropy=correntropy, steady=steady)
+
+    def _start(self, mean: Tensor, cov: Tensor, generator: Generator | None) -> InverseGaussianBelief:
+        z, attacker = super()._start(mean, cov, generator)
+        if not self.steady:
+            return InverseGaussianBelief(z, attacker)
+        assumed = forward_limit(self.assumed.system, "The assumed KF")
+        own, its = (limit.gains.cov.to(mean) for limit in (inverse_limit(self.system, assumed), assumed))
+        return InverseGaussianBelief(z.start(z.mean, own), z.start(z.mean, its))
+
+    def _require_constant_gain(self) -> None:
+        if self.closed_loop:
+            raise InputError("InverseKF has no steady state in a closed loop. Its assumed KF can have steady=True.")
+        if not isinstance(self.assumed, EKF) or self.correntropy is not None or self.assumed.correntropy is not None:
+            raise InputError("For a steady state, InverseKF must assume a KF, and neither may use correntropy.")
+        model = self.assumed.system
+        for system, channel in ((model, model.dynamics), (model, model.sensor), (self.system, self.system.action)):
+            require_constant(system, channel)
+        require_constant(self.system, self.system.sensor, noise_only=True)
+
+    def _can_scan(self, block: Block) -> bool:
+        if not is_unchanged(self, InverseKF) or self.correntropy is not None or self.closed_loop:
+            return False
+        is_tabulated = all(can_tabulate(channel, block) for channel in (self.system.sensor, self.system.action))
+        return is_tabulated and isinstance(self.assumed, EKF) and is_plain_kf(self.assumed, block)
+
+    def _differs_by_run(self, block: Block) -> bool:
+        channels = self.assumed.system.dynamics, self.assumed.system.sensor, self.system.sensor, self.system.action
+        return any(differs_by_run(channel, block) for channel in channels)
+
+    def _scanned(
+        self, belief: InverseGaussianBelief, sequences: list[Tensor], block: Block, cut: bool
+    ) -> tuple[InverseGaussianBelief, int]:
+        is_steady = self.steady or (isinstance(self.assumed, KF) and self.assumed.steady)
+        return scanned(self.system, self.assumed.system, is_steady, belief, sequences, block, cut)
 
 
 class InverseSOEKF(InverseGaussianFilter):

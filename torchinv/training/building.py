@@ -38,6 +38,7 @@ LATER_KEYS = {
     "pseudo_particles": 0.0,
     "redraw_prediction": True,
     "rescale_noise": True,
+    "steady": False,
 }
 FITTED_GROUPS = "fitted_groups"
 LOAD = "torchinv.load"  # the target by which a config names the filter in a checkpoint
