@@ -73,6 +73,7 @@ def test_centring_refuses_angles_and_warns_of_a_forward_filter(log):
         ti.predict(ti.KF(walk()), log, output, ti.Columns(x=["target"], y=["response"]), centre=["target", "response"])
 
 
+@pytest.mark.slow
 def test_a_simulation_refuses_the_options(tmp_path):
     assert "data.lag is for logs" in cli_error("evaluate", *WALK, "data.lag=2", f"output_dir={tmp_path}")
 
@@ -121,3 +122,25 @@ def test_a_log_must_tell_the_groups(log):
     with pytest.raises(ti.InputError, match="no filter for run=0"):
         ti.predict(grouped(by="run"), log, output, COLUMNS)
     assert not output.exists()
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_closed_loop_needs_no_action_column(log):
+    inverse = ti.InverseKF(ti.systems.Pursuit(inverse_prior=ti.RunPrior("x", 10.0))).double()
+    columns, output = ti.Columns(x=["target", "response"], a=[]), log.with_name("out.csv")
+    ti.predict(inverse, log, output, columns, lag={"response": 2})
+    expected = inverse(torch.cat([column(X[:, :-2]), column(A[:, 2:])], -1), None)
+    np.testing.assert_allclose(by_run(output, "mean1"), expected.mean[..., 1])
+    scores = ti.evaluate(inverse, ti.read_logs(log, columns, lag={"response": 2})).scores
+    assert scores["action_log_likelihood"] == pytest.approx(expected.log_likelihood.sum().item() / 48)
+    with pytest.raises(ti.InputError, match="at least one name"):
+        ti.predict(ti.InverseKF(walk()), log, log.with_name("other.csv"), ti.Columns(x=["target"], a=[]))
+
+
+def test_a_row_with_a_missing_input_is_predicted(tmp_path):
+    y, variance = np.where(ROW[:14] == 5, np.nan, [X[0], A[0]])
+    pd.DataFrame({"y0": y, "u0": variance}).to_csv(tmp_path / "log.csv")
+    tracker = ti.KF(walk(lambda u: u[..., None], input_dim=1))
+    ti.predict(tracker, tmp_path / "log.csv", tmp_path / "out.csv")
+    expected = tracker(column(y[None]), u=column(A[:1])).mean.flatten()
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "out.csv")["mean0"], expected)

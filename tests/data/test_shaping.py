@@ -124,6 +124,11 @@ def test_a_value_that_no_row_has_is_pointed_out(table, read):
         read(table, where={"width": [11, 31]})
 
 
+def test_another_spelling_is_pointed_out(table, read):
+    with pytest.warns(UserWarning, match="line 42, column 'who': 'Ann.' is left out"):
+        read(table.assign(who=np.array(["ann", "bo", "Ann."])[RUN]), where={"who": "ann"})
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

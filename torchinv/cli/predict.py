@@ -1,6 +1,6 @@
 """torchinv predict"""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 from torchinv.cli.filters import chosen_filter, for_log
 from torchinv.cli.settings import Settings
@@ -16,13 +16,14 @@ def run(settings: Settings) -> None:
     output = settings.path("output")
     # Whether it may be replaced is checked later, so that a wrong log is reported first.
     require_free_file(output, True, [settings.path("checkpoint")] if settings["checkpoint"] else [])
+    shaping = replace(settings.shaping, where=settings.shaping.where or {})  # None would be the checkpoint's
     written = predict(
         module,
         settings.path("input"),
         output,
         settings.columns,
         **asdict(settings.dialect),
-        **asdict(settings.shaping) | {"where": settings.shaping.where or {}},  # None would be the checkpoint's
+        **asdict(shaping),
         seed=settings.seed,
         chunk_runs=settings["data"]["chunk_runs"],
         widen="dtype" not in settings.typed,

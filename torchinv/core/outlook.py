@@ -34,7 +34,7 @@ def starting(timeline: Timeline, **sequences: Tensor) -> Iterator[None]:
 
 
 def first_of(timeline: Timeline, sequences: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    return {name: rows[:, 0] for name, rows in {**sequences, "u": timeline.u}.items() if rows is not None}
+    return {name: rows[:, 0] for name, rows in {**sequences, "u": timeline.given_u}.items() if rows is not None}
 
 
 def showing(row: Mapping[str, Tensor]) -> AbstractContextManager[None]:

@@ -1,6 +1,8 @@
 """Chooses the rows of a log by the values in some columns."""
 
 import math
+import re
+import unicodedata
 import warnings
 from collections.abc import Mapping
 from numbers import Real
@@ -25,14 +27,19 @@ class Condition:
         wanted = wanted.tolist() if hasattr(wanted, "tolist") else wanted
         if isinstance(wanted, Mapping):
             self.range, self.values = (wanted.get("min", -math.inf), wanted.get("max", math.inf)), []
-            is_valid = wanted and set(wanted) <= {"min", "max"} and all(isinstance(end, Real) for end in self.range)
+            is_valid = (
+                bool(wanted) and set(wanted) <= {"min", "max"} and all(isinstance(end, Real) for end in self.range)
+            )
         else:
             self.values = list(wanted) if isinstance(wanted, list | tuple | set | range) else [wanted]
-            is_valid = self.values and all(isinstance(value, str | Real) for value in self.values)
+            is_valid = bool(self.values) and all(isinstance(value, str | Real) for value in self.values)
         if not is_valid:
             raise InputError(f"where.{column} must be a value, a list or a range, as in {EXAMPLE}. Got {wanted!r:.60}.")
+        self.values = [unicodedata.normalize("NFC", v) if isinstance(v, str) else v for v in self.values]
         self.unmet = set(self.values)
         self.examples: dict[str, None] = {}
+        self.lookalike: str | None = None  # the first cell that fails, and may be a wanted word mistyped
+        self._words = {_letters(v) for v in self.values if isinstance(v, str) and as_number(v) is None}
 
     def holds(self, table: Table) -> np.ndarray:
         cells = spelled(table, self.column)
@@ -44,6 +51,8 @@ class Condition:
                 matches = wanted & {cell, as_tag(cell), TRUTH.get(cell.casefold())}
                 verdicts[cell] = bool(matches)
                 self.unmet -= matches
+                if not matches and self._words and _letters(cell) in self._words:
+                    self.lookalike = self.lookalike or str(table.error(cells.index(cell), self.column, f"'{cell:.40}'"))
             elif (number := as_number(cell)) is None:
                 problem = f"'{cell:.40}' is not a number, so where cannot compare it with min and max."
                 raise table.error(cells.index(cell), self.column, problem)
@@ -54,6 +63,10 @@ class Condition:
     def __str__(self) -> str:
         shown = ", ".join(f"'{cell:.20}'" for cell in list(self.examples)[:SHOWN_VALUES])
         return f"The column '{self.column}' has {shown}{', ...' if len(self.examples) > SHOWN_VALUES else '.'}"
+
+
+def _letters(text: str) -> str:
+    return re.sub(r"[\s_.,;:'\"]", "", unicodedata.normalize("NFKC", text).casefold())
 
 
 class Where:
@@ -79,6 +92,9 @@ class Where:
         if not has_rows:
             raise InputError(f"where leaves no row of {path}. {' '.join(map(str, self.conditions))}")
         for condition in self.conditions:
+            if condition.lookalike:
+                problem = "is left out, since where needs the same spelling. If it means the same, list it too."
+                warnings.warn(f"{condition.lookalike} {problem}", stacklevel=2)
             if condition.unmet:
                 values = " or ".join(sorted(map(repr, condition.unmet)))
                 warnings.warn(f"where: no row of {path} has the value {values:.200}. {condition}", stacklevel=2)

@@ -93,7 +93,7 @@ class RunPrior(Distribution):
 
         `scales` narrow the standard deviations that all runs share.
         """
-        mean, own = (part and part(like) for part in (self.means, self.covs))
+        mean, own = (None if part is None else part(like) for part in (self.means, self.covs))
         mean = self.typical().to(like).expand(like.shape[-1]) if mean is None else mean
         cov = self.shared.covariance(like, Step(0)) if own is None else own
         cov = cov if scales is None else scales.unsqueeze(-1) * cov * scales

@@ -94,7 +94,8 @@ def predict(
         estimates = DiskMatrix(results, 2 * module.space.dim, str(module.zeros().dtype).removeprefix("torch."))
         point_out_mismatches(module, reader.path, log.has_observations, log.gaps)
         point_out_unfamiliar(module, log, reader.run_ids, reader.columns, str(reader.path))
-        generator, run_ids, diverged = torch.Generator().manual_seed(seed), reader.run_ids, {}
+        generator, run_ids = torch.Generator().manual_seed(seed), reader.run_ids
+        diverged: dict[int, int] = {}
         for member, runs in _members(module, reader):
             diverged |= _estimate(member, log, runs, estimates, generator, chunk_runs)
         write_table(output, _output_rows(log, estimates, list(map(as_plain_text, reader.log_ids))))
