@@ -181,6 +181,7 @@ def test_only_the_simulation_need_know_the_family():
     assert (ti.simulate(system, ti.EKF(system), 3, 4, seed=0).y % 1 == 0).all()
 
 
+@pytest.mark.slow
 def test_gradients_reach_constants_past_missing_values():
     def log_likelihood(gain, make):
         system = sensing(lambda value, gain: count(gain * value), h=[[1.0], [-1.0]], constants={"gain": gain})

@@ -20,6 +20,7 @@ def widened(**noises):
     return random_walk(**{"f": [[0.8]], "prior": ti.Gaussian([1.0], 1.0), "constants": {"floor": 0.3}} | noises)
 
 
+@pytest.mark.slow
 def test_the_pf_matches_a_grid_when_both_noises_follow_the_state():
     system = widened(process_noise=widening, sensor_noise=widening)
     y = double([1.5, math.nan, -0.4, 2.0])
