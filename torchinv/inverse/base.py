@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 from torchinv.core.arrays import Numbers, as_tensor
 from torchinv.core.errors import InputError
 from torchinv.core.filter import Belief, InverseFilter
+from torchinv.core.outlook import not_using
 from torchinv.core.sequences import Timeline
 from torchinv.core.step import Step, changed
 from torchinv.core.tensors import repeat_for
@@ -90,5 +91,6 @@ def attackers_at(assumed: ForwardFilter, means: Tensor, generator: Generator | N
     """Initial beliefs of `assumed`, with its own spread and the given `means`."""
     if assumed.system is not None:  # A learned filter may have none.
         assumed.system.point_out_distortion(assumed.prior)
-    attackers = assumed.init(tuple(means.shape[:-1]), generator)
+    with not_using("mean"):
+        attackers = assumed.init(tuple(means.shape[:-1]), generator)
     return assumed.shift(attackers, means - assumed.mean(attackers))

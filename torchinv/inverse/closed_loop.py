@@ -8,19 +8,18 @@ import torch
 from torch import Generator, Tensor
 
 from torchinv.core import kalman
-from torchinv.core.driver import Options
 from torchinv.core.errors import InputError
-from torchinv.core.estimate import Estimate
 from torchinv.core.factor import dense
 from torchinv.core.filter import BatchShape, Belief, require_batch
 from torchinv.core.kalman import GaussianBelief
 from torchinv.core.linalg import matmul
+from torchinv.core.parallel import is_unchanged
 from torchinv.core.precision import guarded
-from torchinv.core.sequences import Timeline
 from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.core.transforms import Affine
 from torchinv.forward.gaussian import GaussianFilter
+from torchinv.forward.kalman import KF
 from torchinv.inverse.gaussian import InverseGaussianFilter
 from torchinv.inverse.loop_model import (
     LoopBelief,
@@ -32,7 +31,6 @@ from torchinv.inverse.loop_model import (
     replayed,
     require_linear_gaussian,
 )
-from torchinv.inverse.loop_scan import swept
 
 
 class ClosedLoopKalman(InverseGaussianFilter):
@@ -42,7 +40,8 @@ class ClosedLoopKalman(InverseGaussianFilter):
 
     def _require_linear_loop(self) -> None:
         assumed, system = self.assumed, self.system
-        if not isinstance(assumed, GaussianFilter) or assumed.correntropy or self.correntropy:
+        is_plain = isinstance(assumed, GaussianFilter) and is_unchanged(assumed, KF, GaussianFilter)
+        if not is_plain or assumed.correntropy or self.correntropy:
             raise InputError("In a closed loop, InverseKF needs to assume a KF, with no correntropy. Use InversePF.")
         require_linear_gaussian(system, system.action, self.action_dim)
         for model in dict.fromkeys([system, assumed.system]):
@@ -67,7 +66,7 @@ class ClosedLoopKalman(InverseGaussianFilter):
             assumed = driven(model.dynamics, x, count, at), driven(model.sensor, x, count, at)
         command = commanding(system, x, dense(before.cov), at)
         if self.observes_moves:
-            move, seen = moved(system, dynamics, last_x, x, at)
+            move, seen = moved(system, dynamics, last_x, x, at.still)
             move = Affine(output(move, command.value), matmul(move.slope, command.slope), move.noise_cov)
             z = _updated(z, z, move, seen, at).belief
         # The attacker's covariance and gain do not depend on what it measures.
@@ -75,13 +74,6 @@ class ClosedLoopKalman(InverseGaussianFilter):
         predicted = _predicted(z, replayed(command, assumed, attacker.gain, sensor, x))
         z = _updated(z, predicted, acting(system, x, dense(attacker.belief.cov), at), a, at).belief
         return LoopBelief(z, before._replace(cov=attacker.belief.cov), x)
-
-    def _sweep(
-        self, belief: Belief, sequences: list[Tensor], timeline: Timeline, options: Options
-    ) -> tuple[Belief, Estimate]:
-        at_once = self.closed_loop and self._compiled_advance is None and type(self).step is ClosedLoopKalman.step
-        found = swept(self, belief, sequences, timeline, options) if at_once else None
-        return found or super()._sweep(belief, sequences, timeline, options)
 
 
 def _predicted(belief: GaussianBelief, transition: Affine) -> GaussianBelief:

@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 
 from torchinv.core.correntropy import Robustness
 from torchinv.core.errors import InputError
+from torchinv.core.filter import Belief
 from torchinv.core.parallel import Block, ParallelInTime, is_unchanged
 from torchinv.core.transforms import FirstOrder, SecondOrder
 from torchinv.forward.base import ForwardFilter
@@ -16,6 +17,7 @@ from torchinv.forward.kalman import EKF, KF, SOEKF, is_plain_kf
 from torchinv.inverse.closed_loop import ClosedLoopKalman
 from torchinv.inverse.gaussian import InverseGaussianBelief, InverseGaussianFilter
 from torchinv.inverse.linear import scanned
+from torchinv.inverse.loop_scan import can_scan_loop, scanned_loop
 from torchinv.model.affine import can_tabulate, differs_by_run
 from torchinv.model.distributions import Distribution
 from torchinv.model.steady import checked_steady, forward_limit, inverse_limit, require_constant
@@ -85,8 +87,10 @@ class InverseKF(ClosedLoopKalman, ParallelInTime, InverseEKF):
         require_constant(self.system, self.system.sensor, noise_only=True)
 
     def _can_scan(self, block: Block) -> bool:
-        if not is_unchanged(self, InverseKF) or self.correntropy is not None or self.closed_loop:
+        if not is_unchanged(self, InverseKF) or self.correntropy is not None:
             return False
+        if self.closed_loop:
+            return can_scan_loop(self.system, self.assumed.system, block)
         is_tabulated = all(can_tabulate(channel, block) for channel in (self.system.sensor, self.system.action))
         return is_tabulated and isinstance(self.assumed, EKF) and is_plain_kf(self.assumed, block)
 
@@ -94,9 +98,9 @@ class InverseKF(ClosedLoopKalman, ParallelInTime, InverseEKF):
         channels = self.assumed.system.dynamics, self.assumed.system.sensor, self.system.sensor, self.system.action
         return any(differs_by_run(channel, block) for channel in channels)
 
-    def _scanned(
-        self, belief: InverseGaussianBelief, sequences: list[Tensor], block: Block, cut: bool
-    ) -> tuple[InverseGaussianBelief, int]:
+    def _scanned(self, belief: Belief, sequences: list[Tensor], block: Block, cut: bool) -> tuple[Belief, int]:
+        if self.closed_loop:
+            return scanned_loop(self.system, self.assumed.system, belief, sequences, block, cut)
         is_steady = self.steady or (isinstance(self.assumed, KF) and self.assumed.steady)
         return scanned(self.system, self.assumed.system, is_steady, belief, sequences, block, cut)
 

@@ -92,10 +92,10 @@ def replayed(command: Affine, assumed: tuple[Driven, Driven], gain: Tensor, sens
     return Affine(value, slope, sandwich(gain, sensor.model.noise_cov))
 
 
-def moved(system: System, dynamics: Driven, last_x: Tensor, x: Tensor, at: Step) -> tuple[Affine, Tensor]:
+def moved(system: System, dynamics: Driven, last_x: Tensor, x: Tensor, still: Tensor | None) -> tuple[Affine, Tensor]:
     """The step of x as an observation of the command, given that of the exogenous components.
 
-    The observation is NaN where `last_x` is, and over a gap of zero.
+    The observation is NaN where `last_x` is, and where the gap is zero, as `still` marks.
     """
     skipped = last_x[..., :1].isnan()
     expected, noise_cov = output(dynamics.model, torch.where(skipped, x, last_x)), dynamics.model.noise_cov
@@ -106,7 +106,7 @@ def moved(system: System, dynamics: Driven, last_x: Tensor, x: Tensor, at: Step)
         expected = expected[..., own] + matvec(slope, (x - expected)[..., given])
         identity = identity_like(noise_cov)
         noise_cov = sandwich(identity[own] - matmul(slope, identity[given]), noise_cov)
-    skipped = skipped if at.still is None else skipped | pad_dims(at.still, skipped.ndim)
+    skipped = skipped if still is None else skipped | pad_dims(still, skipped.ndim)
     return Affine(expected, dynamics.drive[..., own, :], noise_cov), torch.where(skipped, torch.nan, x[..., own])
 
 

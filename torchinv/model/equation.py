@@ -119,7 +119,7 @@ class Equation(Module):
         elif name not in RESERVED:
             return self.constants.precisely(f"value_of_{name}", x)
         if name == "k":
-            return x.new_full((), at.k)
+            return at.k.to(x) if isinstance(at.k, Tensor) else x.new_full((), at.k)  # a tensor under vmap
         given = getattr(at, name, None)
         if given is None:
             raise InputError(f"{self.name} asks for {name}, but the step has none: pass Step(k, {name}=...).")

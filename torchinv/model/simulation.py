@@ -133,7 +133,8 @@ def _draw(
     generator: Generator | None,
     keep_cov: bool,
 ) -> list[_Track]:
-    x, states, measurements = system.draw_start(timeline.shape[:1], generator), [], []
+    with starting(timeline):
+        x, states, measurements = system.draw_start(timeline.shape[:1], generator), [], []
     for at in timeline.steps(generator):
         x = system.dynamics.sample(x, at, actual=True)
         states.append(x)
@@ -154,7 +155,7 @@ def _track(
     keep_cov: bool,
 ) -> _Track:
     own_stream, action_stream = (ReservedStream(x.device).manual_seed(seed) for seed in seeds)
-    with starting(timeline):
+    with starting(timeline, x=x, y=y):
         belief, rows = attacker.init(timeline.shape[:1], own_stream), []
     for at in timeline.steps(own_stream):
         acting = replace(at, generator=action_stream)
@@ -173,7 +174,8 @@ def _draw_in_loop(
     keep_cov: bool,
 ) -> list[_Track]:
     """Each attacker moves its own states, through the same noises."""
-    start, tracks = system.draw_start(timeline.shape[:1], generator), []
+    with starting(timeline):
+        start, tracks = system.draw_start(timeline.shape[:1], generator), []
     seeds = torch.randint(2**62, (3,), generator=generator, device=start.device).tolist()
     for attacker in attackers:
         world, own_stream, action_stream = (ReservedStream(start.device).manual_seed(seed) for seed in seeds)
