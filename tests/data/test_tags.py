@@ -86,6 +86,12 @@ def test_a_change_in_a_later_block_counts(tmp_path, monkeypatch):
     assert ti.read_logs(tmp_path / "one.csv").tags == {"run": ("one",), "code": ("007",), "id": (2**60 + 1,)}
 
 
+def test_other_arrays_beside_a_table_do_no_harm(tmp_path):
+    table = np.zeros(5, [("x0", float), ("a0", float), ("width", int)])
+    np.savez(tmp_path / "log.npz", gains=np.ones(3), image=np.ones((5, 40)), table=table)
+    assert ti.read_logs(tmp_path / "log.npz").tags == {"run": ("log",), "width": (0,)}
+
+
 def test_tags_of_a_batch_and_of_folders(tmp_path):
     x = np.zeros((3, 3, 1))
     np.savez(tmp_path / "batch.npz", x=x, a=x, width=[11, 13, 17], rate=60, lengths=[3, 2, 3])

@@ -43,9 +43,6 @@ class Npz(Source):
         self.batch = next((array.shape[:2] for array in vectors if len(array.shape) == 3), None)
         self.lengths = next((array for array in arrays if normalised(array.name) == "lengths"), None)
         self.run_column, self.expected = run_column and normalised(run_column), expected
-        self.shape = self.batch or next(
-            (a.shape[:1] for a in arrays if a.shape and (a in vectors or normalised(a.name) in expected)), None
-        )
         names = {normalised(array.name) for array in arrays}
         if "dt" in names and "dt" not in expected and "t" not in names:
             warnings.warn(f"{file.path}: 'dt' is not read. Save its cumulative sum as the time, 't'.", stacklevel=2)
@@ -53,6 +50,8 @@ class Npz(Source):
         if self.batch and self.run_column and self.run_column not in names:
             self.columns.append(Column(self.run_column, None))
         super().__init__(file, [column.title for column in self.columns], expected)
+        mapped = (column.array for column, name in zip(self.columns, self.header, strict=True) if name in expected)
+        self.shape = self.batch or next((array.shape[:1] for array in mapped if array and array.shape), None)
         self.has_rows = not all(0 in array.shape[:2] for array in vectors or arrays)
 
     def _columns(self, array: Array, expected: Collection[str], taken: Collection[str]) -> list[Column]:
@@ -69,8 +68,7 @@ class Npz(Source):
         if array is None:
             return True
         dtype = array.dtype[part] if isinstance(part, str) else array.dtype
-        shape = array.shape[:-1] if isinstance(part, int) else array.shape
-        fits = shape == (self.shape or shape[:1]) or self._is_per_run(array)
+        fits = array.shape == self.shape or self._is_per_run(array)
         return fits and dtype.kind in "biufSUM" and not array.dtype.hasobject and array is not self.lengths
 
     def _is_per_run(self, array: Array) -> bool:

@@ -64,7 +64,8 @@ class Parquet(Source):
         kind = kind.value_type if types.is_dictionary(kind) else kind
         is_text = types.is_string(kind) or types.is_large_string(kind) or types.is_string_view(kind)
         is_number = types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind)
-        return bool(is_text or is_number or types.is_boolean(kind) or types.is_date(kind) or types.is_timestamp(kind))
+        is_date = types.is_date(kind) or (types.is_timestamp(kind) and not kind.tz)  # A zone is slow to spell out.
+        return bool(is_text or is_number or types.is_boolean(kind) or is_date)
 
     def _blocks(self, indices: list[int]) -> Iterator[tuple[Sequence[int], list[Cells]]]:
         titles, row = [self.titles[index] for index in indices], 1
