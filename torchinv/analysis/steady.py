@@ -10,7 +10,8 @@ from torch import Tensor
 from torchinv.core.errors import InputError
 from torchinv.core.filter import Filter
 from torchinv.core.linalg import cholesky, diagonal, matmul, safe_sqrt
-from torchinv.forward.kalman import KF
+from torchinv.core.parallel import is_unchanged
+from torchinv.forward.kalman import EKF, KF
 from torchinv.inverse.kalman import InverseKF
 from torchinv.model.steady import Limit, forward_limit, inverse_limit, unseen_mode
 
@@ -64,6 +65,8 @@ def steady_state(filter: Filter) -> SteadyState:
             f"{type(filter).__name__}. For a filter that fit has grouped, take one group's with .of(value)."
         )
     filter._require_constant_gain()
+    if not all(is_unchanged(part, KF, InverseKF, EKF) for part in (filter, getattr(filter, "assumed", filter))):
+        raise InputError("steady_state knows only the Kalman equations, and a subclass here has changed their steps.")
     like = filter.zeros()
     if isinstance(filter, KF):
         return _reported(forward_limit(filter.system), like)

@@ -20,7 +20,7 @@ from torchinv.core.tensors import select, take, tree_map
 
 MIN_ROWS = 16  # Fewer are faster in the loop.
 # The scan does more arithmetic than the loop, and pays while a row has less than this. See `_work`.
-MAX_ROW_WORK = 2**14
+MAX_ROW_WORK = 24_000
 BLOCK_WORK = 2**21  # Rows are taken in blocks that suit the cache, so that time and memory grow linearly.
 FIRST_WAIT = 8  # rows in the loop after the scan has failed, and four times as many each time that it fails again
 RETRY_ROWS = 2048
@@ -122,7 +122,8 @@ class ParallelInTime(Filter):
             ends = (timeline.lengths - block.start - 1).unsqueeze(-1)
             last = tree_map(lambda part: part[:, 0], take(beliefs, ends.clamp(0, block.steps - 1)))
             last = select(ends[:, 0] >= 0, last, start)
-            final, active = self.estimate(last), timeline.active[:, block.start : block.stop]
+            final = self.estimate(tree_map(Tensor.detach, last) if options.truncate == 1 else last)
+            active = timeline.active[:, block.start : block.stop]
             held = final.mean.unsqueeze(1), final.cov.unsqueeze(1)
             fields = list(select(active, tuple(fields), held))
         estimate = Estimate(fields[0], fields[1], last.log_likelihood.clone())

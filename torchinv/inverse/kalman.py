@@ -79,7 +79,8 @@ class InverseKF(ClosedLoopKalman, ParallelInTime, InverseEKF):
     def _require_constant_gain(self) -> None:
         if self.closed_loop:
             raise InputError("InverseKF has no steady state in a closed loop. Its assumed KF can have steady=True.")
-        if not isinstance(self.assumed, EKF) or self.correntropy is not None or self.assumed.correntropy is not None:
+        is_kf = isinstance(self.assumed, KF) or type(self.assumed) is EKF
+        if not is_kf or self.correntropy is not None or self.assumed.correntropy is not None:
             raise InputError("For a steady state, InverseKF must assume a KF, and neither may use correntropy.")
         model = self.assumed.system
         for system, channel in ((model, model.dynamics), (model, model.sensor), (self.system, self.system.action)):
