@@ -14,16 +14,16 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import gradients, inverse, kalman, scaling
+from benchmarks import gradients, inverse, kalman, long_runs, scaling
 from benchmarks.measuring import Result
 from torchinv.data.writing import atomic
 
-PACKAGES = {"torchinv", "torch", "numpy", "pydpf", "pot", "filterpy", "dynamax", "jax", "torch-kf"}
+PACKAGES = {"torchinv", "torch", "numpy", "pydpf", "pot", "filterpy", "dynamax", "jax", "torch-kf", "statsmodels"}
 
 
 def cases(steps: int) -> dict[str, Callable[[int], Iterator[Result]]]:
     measures = [gradients.transport, gradients.soft, inverse.inverse, kalman.nonlinear, kalman.linear, kalman.online]
-    measures += [scaling.scaling, scaling.streaming]
+    measures += [long_runs.long_runs, scaling.scaling, scaling.streaming]
     return {measure.__name__: measure for measure in measures} | {"rkhs": partial(scaling.rkhs, steps=steps)}
 
 

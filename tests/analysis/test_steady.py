@@ -80,7 +80,9 @@ def test_a_steady_kf_is_an_exponential_smoother_that_other_filters_can_assume():
     attacker = ti.KF(system, steady=True)
     data = ti.simulate(system, attacker, runs=2, steps=6, seed=0)
     assert_close(data.xhat[:, 1:], torch.lerp(data.xhat[:, :-1], data.y[:, 1:], 1 / 3))
-    assert_close(ti.InverseUKF(system, attacker)(data.x, data.a).mean, ti.InverseKF(system, attacker)(data.x, data.a).mean)
+    assert_close(
+        ti.InverseUKF(system, attacker)(data.x, data.a).mean, ti.InverseKF(system, attacker)(data.x, data.a).mean
+    )
 
 
 def test_offsets_may_vary_and_an_infinite_noise_is_ignored():

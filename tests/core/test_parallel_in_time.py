@@ -102,7 +102,10 @@ VARYING = {
         "sensor_noise": lambda u: torch.diag_embed(1 + u.square().expand(*u.shape[:-1], 2)),
         "input_dim": 1,
     },
-    "time": {"f": lambda x, t, dt: x @ F.T * (-dt).exp() + t.sin(), "process_noise": lambda dt: H @ H.T * dt[..., None]},
+    "time": {
+        "f": lambda x, t, dt: x @ F.T * (-dt).exp() + t.sin(),
+        "process_noise": lambda dt: H @ H.T * dt[..., None],
+    },
     "continuous": {"f": lambda x: x @ F.T - x, "substeps": 1, "dt": 2.0},
     "k": {"f": lambda x, k: x @ F.T * k.cos(), "sensor_noise": lambda k: (2 + k.sin()) * torch.eye(2)},
     "k as an index": {"h": lambda x, k: x * TABLE[int(k)], "g": lambda x, k: x[..., :1] if k > 9 else x[..., 1:]},
