@@ -90,7 +90,7 @@ class Feedback(Starts):
         steps = [changed(at, command=command) for command in (commands, commands.flip(0, 1))]
         means = [self.dynamics.expected(x, step)[..., chosen] for step in steps]
         covs = [self.dynamics.noise_cov(x, step)[..., chosen, :][..., chosen] for step in steps]
-        if len(chosen) == self.state_dim or not (torch.allclose(*means) and torch.allclose(*covs)):
+        if len(chosen) == self.state_dim or not all(one.allclose(other) for one, other in (means, covs)):
             raise InputError(
                 f"exogenous lists components that the command does not move, but it moves some of {chosen}."
             )
