@@ -9,6 +9,7 @@ usage: torchinv COMMAND [key=value ...]
 Estimate what an attacker's tracking filter believes, from your own state x and its actions a.
 
   train      train a learned inverse filter, on simulated runs or on logs
+  fit        fit the numbers of a known model without labels, with standard errors
   evaluate   compare known-model filters and checkpoints
   simulate   write simulated runs to a CSV file
   predict    estimate the attacker's belief for each row of a log
@@ -41,6 +42,21 @@ Train a learned filter (dpf, denkf, gru) or fit a known model, then score it on 
   threads=N              CPU threads while fitting; 1 by default, which suits small networks
   recompute=N            save memory: keep a belief every N steps, and redo the others for the gradient
   trainer=ddp            train in trainer.devices processes; data.batch_size is per process""",
+    "fit": """\
+Fit the numbers of a known model to all runs by maximum likelihood. No labels are needed.
+
+  torchinv fit system=linear3 'learn={sensor_noise:10}' data.path=runs.csv output_dir=DIR
+  torchinv fit system=linear3 forward=kf inverse=none 'learn=[process_noise,sensor_noise]'
+  torchinv fit experiment=blob_tracking data.path=FILE
+
+  output_dir=DIR         gets fit.csv, best.ckpt, metrics.json and config.yaml
+  data.path=PATH         a log or a folder of logs; without one, data.train_runs runs are simulated
+  learn=[NAMES]          the numbers to fit, or {NAME:START}; with inverse=none, those of the forward filter
+  by=COLUMN              give each value of this column, such as a condition, its own numbers
+  shared=[NAMES]         those of the numbers that all groups share
+  burn_in=N              let the filter see the first N rows of each run, but leave them out of the likelihood
+  restarts=N             search again from N random starts, and keep the best
+  truncate=N             for a filter that samples: cut gradients after every N steps, by default 50""",
     "evaluate": """\
 Score inverse filters against attackers, all on the same runs. With inverse=none, score forward filters.
 
@@ -86,7 +102,11 @@ Logs are CSV, TSV, NPZ or Parquet files:
   data.columns.x=[..]    other column names; likewise a, u, xhat, y, run, step and time
   data.time_unit=ms      ns, us, ms, s, minutes, hours or days; by default seconds, or the unit that fits a date
   data.date_format=FMT   such as %d/%m/%Y, for dates that are ambiguous
-  data.encoding=NAME     such as cp1251; by default UTF-8, and failing that cp1252"""
+  data.encoding=NAME     such as cp1251; by default UTF-8, and failing that cp1252
+  data.where={col:value} take only these rows; also a list of values, or {min:1,max:9}
+  data.lag=N             pair each row of x with the action N rows later; or {col:N} for single columns
+  data.skip=N            drop the first N rows of each run
+  data.centre=true       subtract each run's own mean; or a list of columns"""
 
 CHUNKS = "  data.chunk_runs=N      save memory: score or predict at most N runs at once"
 
@@ -119,6 +139,7 @@ GROUPS = {
 }
 GROUPS_SHOWN = {
     "train": list(GROUPS),
+    "fit": ["system", "forward", "inverse", "assumed", "data", "experiment"],
     "evaluate": ["system", "forward", "inverse", "assumed", "resampler", "data", "experiment"],
     "simulate": ["system", "forward"],
     "predict": ["system", "forward", "inverse", "assumed", "resampler"],
@@ -127,6 +148,8 @@ GROUPS_SHOWN = {
 
 def command_help(command: str, configs: Path) -> str:
     options = [SHARED] if command == "simulate" else [CHUNKS, SHARED, "", LOGS]
+    if command == "fit":
+        options = [line for line in SHARED.splitlines() if "dtype=" not in line] + ["", LOGS]
     lines = [f"usage: torchinv {command} [key=value ...]", "", COMMANDS[command], *options, "", "Choices:"]
     for group in GROUPS_SHOWN[command]:
         choices = ", ".join(sorted(file.stem for file in (configs / group).glob("*.yaml")))

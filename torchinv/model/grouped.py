@@ -89,7 +89,7 @@ def labels_of(values: Any) -> list[Label]:
     """As plain Python values. Whole numbers become ints, so that 11.0 and 11 are one group."""
     if isinstance(values, str) or not isinstance(values, Iterable):
         raise InputError(f"Groups are given as a list with one value for each run, got {values!r:.60}.")
-    plain = [one.tolist() if isinstance(one, Tensor | np.ndarray | np.generic) else one for one in values]
+    plain: list[Any] = [one.tolist() if isinstance(one, Tensor | np.ndarray | np.generic) else one for one in values]
     for run, one in enumerate(plain):
         if not isinstance(one, int | float | str) or one != one:
             raise InputError(f"A group is named by a number or a text, but run {run} has {one!r:.40}.")

@@ -18,6 +18,7 @@ from torchinv.model.channel import Channel
 from torchinv.model.distributions import Distribution
 from torchinv.model.equation import Equation, Matrix
 from torchinv.model.grouped import Grouped
+from torchinv.model.run_prior import RunPrior
 
 Marks = str | Iterable[str] | Mapping[str, Numbers]
 Model = TypeVar("Model", bound=nn.Module)
@@ -120,6 +121,21 @@ def marks(model: nn.Module) -> dict[str, tuple[Departure, nn.Parameter]]:
     return {name: (stack[0], stack.original) for name, stack in _marked(model).items()}  # type: ignore[index, misc]
 
 
+def unmark_parameters(model: nn.Module) -> list[str]:
+    """Make constants of the plain parameters that have a name of their own, so that `learnable` can take them."""
+    found = []
+    for name, places in _places(model).items():
+        if not isinstance(value := getattr(*places[0]), nn.Parameter) or not value.requires_grad:
+            continue
+        holders = [part for part in model.modules() for own in part.parameters(recurse=False) if own is value]
+        if len(holders) == len(places) and all(getattr(*place) is value for place in places):
+            found.append(name)
+            for owner, attribute in places:
+                owner.release(attribute)
+                owner.hold(attribute, value.detach())
+    return found
+
+
 def restart(model: nn.Module, name: str, start: Numbers) -> None:
     """Let a number that is marked already depart from `start`, or from its present value."""
     departure, change = marks(model)[name]
@@ -174,22 +190,32 @@ def _walk(model: nn.Module, skip: nn.Module | None) -> Iterator[tuple[str, Place
     for name in ("prior", "inverse_prior"):
         if isinstance(prior := getattr(model, name, None), Distribution):
             yield from _distribution_places("inverse_prior" if isinstance(model, InverseFilter) else name, prior)
+    for name in ("prior", "inverse_prior", "initial"):
+        if isinstance(start := getattr(model, name, None), Distribution):
+            yield from _constant_places(start)
 
 
 def _channel_places(channel: Channel) -> Iterator[tuple[str, Place]]:
     noise = f"{ROLES[channel.function.name][0]}_noise"
-    # The noises that only a simulation draws are no part of the model.
-    for function in (channel.function, *(part for part in channel.noise.modules() if isinstance(part, Equation))):
-        for name in function.wanted:
-            yield function.name if isinstance(function, Matrix) else name, Place(function.constants, f"value_of_{name}")
+    yield from _constant_places(channel.function)
+    yield from _constant_places(channel.noise)
     for spread in ("cov", "scale"):
         yield noise, Place(channel.noise, spread)
     yield from _distribution_places(noise, channel.noise, ("mean", "df"))
 
 
+def _constant_places(part: nn.Module) -> Iterator[tuple[str, Place]]:
+    for function in (module for module in part.modules() if isinstance(module, Equation)):
+        for name in function.wanted:
+            yield function.name if isinstance(function, Matrix) else name, Place(function.constants, f"value_of_{name}")
+
+
 def _distribution_places(
     name: str, distribution: Distribution, parts: tuple[str, ...] = ("mean", "cov", "scale", "df")
 ) -> Iterator[tuple[str, Place]]:
+    if isinstance(distribution, RunPrior):  # What it takes from the data cannot be learned.
+        sources = {"mean": distribution.means, "cov": distribution.covs}
+        distribution, parts = distribution.shared, tuple(part for part, source in sources.items() if source is None)
     return ((f"{name}.{part}", Place(distribution, part)) for part in parts)
 
 

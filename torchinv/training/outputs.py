@@ -15,8 +15,8 @@ from torchinv.data.writing import TEMPORARY_NAME, atomic
 from torchinv.training.checkpoint import Checkpoint, Origin, read_checkpoint
 
 BEST, LAST, METRICS, SPLIT, CONFIG = "best.ckpt", "last.ckpt", "metrics.json", "split.json", "config.yaml"
-PRETRAIN_FOLDER, TENSORBOARD = "pretrain", "tensorboard"
-RESULTS = (BEST, LAST, METRICS)
+PRETRAIN_FOLDER, TENSORBOARD, FIT = "pretrain", "tensorboard", "fit.csv"
+RESULTS = (BEST, LAST, METRICS, FIT)
 
 
 def require_free_file(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) -> Path:

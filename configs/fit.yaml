@@ -1,0 +1,20 @@
+defaults:
+  - common
+  - _self_
+  - experiment: null
+  - override system: none
+  - override forward: kf
+  - override inverse: ikf
+  - override resampler: systematic
+
+output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
+dtype: float64
+
+learn: null  # the numbers to fit: a list of names, or a mapping from names to starting values
+by: null  # a column of the log, such as a condition or a subject. Each of its values gets its own numbers.
+shared: []  # the names in learn that have one value for all groups
+burn_in: 0  # the first rows of each run, which the filter sees but the likelihood leaves out
+restarts: 0  # further searches, from random starts
+
+data:
+  train_runs: 100  # to simulate, if there is no data.path
