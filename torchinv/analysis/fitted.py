@@ -32,7 +32,7 @@ class Fitted:
         log_likelihood_error: Its standard error, if the filter samples. Otherwise None.
         parameters, runs, observations: How many numbers were fitted, to how many runs and observed rows.
         converged: Whether the search ended on a peak.
-        whiteness: The test of the residuals, with `is_white`, `p_value`, `correlation` and `lag`. None if there is none.
+        whiteness: The test of the residuals, with `is_white`, `p_value`, `correlation` and `lag`, or None.
         unidentified: Lists of numbers that the data cannot tell apart. A list of one has no effect at all.
         notes: The sentences that end the summary.
     """

@@ -11,6 +11,7 @@ from torchinv.core.errors import InputError
 from torchinv.core.filter import Filter
 from torchinv.data.columns import Columns
 from torchinv.data.fingerprints import Fingerprint
+from torchinv.data.shaping import Shaping
 from torchinv.data.splits import Record
 from torchinv.data.writing import atomic
 from torchinv.training.building import build_filter
@@ -33,6 +34,11 @@ class Origin(NamedTuple):
     def columns(self) -> Columns:
         """As the command that trained it named them."""
         return Columns(**(self.config["data"]["columns"] if self.config else {}))
+
+    @property
+    def shaping(self) -> Shaping:
+        """How the command that trained it turned a log's rows into runs."""
+        return Shaping.of(self.config["data"] if self.config else {})
 
     @property
     def has_unknown_split(self) -> bool:

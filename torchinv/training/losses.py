@@ -14,6 +14,7 @@ from torchinv.learned.base import LearnedFilter
 from torchinv.learned.gru import InverseGRU
 from torchinv.learned.sampling import SamplingFilter
 from torchinv.model.forward_runs import ForwardRuns
+from torchinv.model.grouped import Grouped
 from torchinv.model.trajectories import Trajectories
 from torchinv.training.building import call
 from torchinv.training.scoring import is_labelled
@@ -175,6 +176,8 @@ def usual_loss(module: Filter, data: Trajectories | None) -> Loss:
 
 
 def require_parameters(module: Filter) -> Filter:
+    if isinstance(module, Grouped):
+        raise InputError(f"A Grouped filter cannot be trained. Train one group's, as in .of({module.values[0]!r}).")
     if not isinstance(module, Filter):
         raise InputError(f"Give a forward or an inverse filter to train, got {type(module).__name__}.")
     if not any(parameter.requires_grad for parameter in module.parameters()):
