@@ -9,7 +9,6 @@ from torchinv.cli.settings import TYPED_KEY, Settings
 from torchinv.cli.sources import build_attacker, logged, require_unshaped, required_system, split_plan
 from torchinv.core.errors import DivergenceError, InputError
 from torchinv.core.filter import Filter
-from torchinv.data.shaping import Shaping
 from torchinv.data.splits import Log, Record, seen
 from torchinv.training.checkpoint import origin_of, remember
 from torchinv.training.comparison import label
@@ -94,7 +93,7 @@ def _logged(settings: Settings, module: Filter) -> Log:
     log = posed_log(module, logged(settings, module))
     record = origin_of(module).split or _unrecorded_split(settings, module, log)
     remember(module, split=record)
-    then, now = Shaping.of((origin_of(module).config or {}).get("data", {})), settings.shaping
+    then, now = origin_of(module).shaping, settings.shaping
     if record and (then.lag != now.lag or ((then.centre or now.centre) and then != now)):
         message = "Some of these runs may have been trained on, which cannot be checked with another lag or centring."
         warnings.warn(message, stacklevel=1)

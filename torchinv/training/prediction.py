@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from copy import deepcopy
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Any, NamedTuple
@@ -17,7 +18,6 @@ from torchinv.core.piecewise import Piecewise
 from torchinv.data.columns import Columns
 from torchinv.data.precision import ADVICE, rounding_problem
 from torchinv.data.reader import Dialect, LogReader
-from torchinv.data.shaping import Shaping
 from torchinv.data.spool import DiskMatrix, Spool
 from torchinv.data.writing import as_plain_text, numbered, write_table
 from torchinv.learned.base import LearnedFilter
@@ -83,8 +83,8 @@ def predict(
         widen: Run a float64 copy of a known model, if float32 would blur the log. Otherwise that is a warning.
     """
     dialect, seed = Dialect(encoding, time_unit, date_format), require_count("seed", seed, minimum=0)
-    given, stored = {"lag": lag, "skip": skip, "centre": centre, "where": where}, origin_of(filter).config or {}
-    shaping = Shaping.of(stored.get("data", {}) | {name: value for name, value in given.items() if value is not None})
+    given: dict[str, Any] = {"lag": lag, "skip": skip, "centre": centre, "where": where}
+    shaping = replace(origin_of(filter).shaping, **{name: value for name, value in given.items() if value is not None})
     reader = reader_for(filter, Path(path), columns or Columns(), dialect, shaping, labels=False)
     output = require_free_file(Path(output), overwrite, reader.files)
     with TemporaryFile() as in_order, TemporaryFile() as by_run, TemporaryFile() as results, evaluating(filter):
