@@ -142,6 +142,13 @@ def test_perfect_actions_and_a_known_start(steady, truncate):
     torch.testing.assert_close(gradients, expected_gradients, atol=1e-6, rtol=1e-6)
 
 
+def test_a_tiny_variance_survives_beside_a_perfect_sensor():
+    module = ti.KF(plane(h=torch.eye(2), sensor_noise=[0.0, 1e-13]))
+    out, _, looped = results(module, data_for(module, missing=0.0))
+    assert looped == 0
+    assert_close(out.cov, [[0.0, 0.0], [0.0, 1e-13]], 1e-20)
+
+
 def test_first_and_second_derivatives_match_differences():
     x, a = data_for(ti.InverseKF(plane()), runs=2, steps=17)
 

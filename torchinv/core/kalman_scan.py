@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torchinv.core.kalman import gain_of, joseph, observed_part
-from torchinv.core.linalg import Whitener, diagonal, identity_like, is_definite, matmul, sandwich, symmetrise, total
-from torchinv.core.scan import Maps, affine_states, head, inverse, states, times
+from torchinv.core.linalg import Whitener, diagonal, identity_like, is_definite, symmetrise, total
+from torchinv.core.scan import Maps, affine_states, head, in_layout, inverse, matmul, states, times
 from torchinv.core.shortcuts import surely, surely_finite
 from torchinv.core.transforms import Affine
 
@@ -78,7 +78,7 @@ def gains(
         maps, is_regular = riccati_maps(transition, sensor, observed)
         scanned = states(maps, start, steps + 1, composed, applied)
     before = _cut(scanned[:, :-1], start) if cut else scanned[:, :-1]
-    predicted = transition.output_cov(before)
+    predicted = in_layout(transition.output_cov(before))
     found = updated(predicted, sensor, observed)
     with torch.no_grad():
         is_sound, is_known = _judged(transition, sensor, observed, before, predicted, found, scanned[:, 1:])
@@ -92,7 +92,7 @@ def updated(predicted: Tensor, sensor: Affine, observed: Tensor | None = None) -
     """One update of each covariance, unchecked."""
     gain, white = gain_of(predicted, sensor, observed)
     kept = identity_like(predicted) - matmul(gain, sensor.slope)
-    return Gains(gain, kept, joseph(kept, predicted, gain, sensor.noise_cov), white, 0)
+    return Gains(in_layout(gain), kept, in_layout(joseph(kept, predicted, gain, sensor.noise_cov)), white, 0)
 
 
 def riccati_maps(transition: Affine, sensor: Affine, observed: Tensor | None) -> tuple[Maps, Tensor]:
@@ -119,7 +119,7 @@ def composed(first: Maps, second: Maps) -> Maps:
 
 def applied(maps: Maps, cov: Tensor) -> Tensor:
     slope, noise_cov, information = maps
-    return sandwich(slope, matmul(_shrink(cov, information), cov)) + noise_cov
+    return symmetrise(matmul(matmul(slope, matmul(_shrink(cov, information), cov)), slope.mT)) + noise_cov
 
 
 def leading(is_sound: Tensor, steps: int) -> int:
@@ -158,7 +158,7 @@ def _judged(
         is_perfect = (noises == 0 if observed is None else (noises == 0) & observed).any(-1, keepdim=True)
         is_resolved = variances >= MIN_SHARE * _terms(found.kept, sizes) + MIN_SHARE**2 * sizes
         is_sound = is_sound & (is_plain | ((sizes <= MAX_OVER_NOISE * renewal) & (is_perfect | is_resolved)).all(-1))
-        is_known = is_perfect & ~is_plain.unsqueeze(-1) & (variances <= KNOWN * sizes.minimum(renewal))
+        is_known = is_perfect & ~is_plain.unsqueeze(-1) & ~is_resolved & (variances <= KNOWN * sizes.minimum(renewal))
         variances = variances + is_perfect * (KNOWN / AGREEMENT) * sizes.minimum(renewal)
     scales = (AGREEMENT * variances).sqrt()
     excess = (scanned - found.cov).abs() - scales.unsqueeze(-1) * scales.unsqueeze(-2)

@@ -126,7 +126,8 @@ class ParallelInTime(Filter):
             active = timeline.active[:, block.start : block.stop]
             held = final.mean.unsqueeze(1), final.cov.unsqueeze(1)
             fields = list(select(active, tuple(fields), held))
-        estimate = Estimate(fields[0], fields[1], last.log_likelihood.clone())
+        mean, cov = tree_map(Tensor.contiguous, tuple(fields))
+        estimate = Estimate(mean, cov, last.log_likelihood.clone())
         return trusted, (tree_map(Tensor.detach, last) if options.truncate == 1 else last, estimate)
 
 
@@ -167,10 +168,12 @@ def _rows(sequences: list[Tensor], block: Block, options: Options) -> list[Row]:
 
 
 def _joined(pieces: list[Estimate], options: Options) -> Estimate:
+    if len(pieces) == 1:
+        return pieces[0]
     log_likelihood = pieces[-1].log_likelihood
     if options.truncate == 1:  # Each piece has the gradient of its own rows.
         for piece in pieces[:-1]:
             log_likelihood = log_likelihood + (piece.log_likelihood - piece.log_likelihood.detach())
-    mean = torch.cat([piece.mean for piece in pieces], 1).contiguous()
-    cov = torch.cat([piece.cov for piece in pieces], 1).contiguous() if options.keep_cov else None
+    mean = torch.cat([piece.mean for piece in pieces], 1)
+    cov = torch.cat([piece.cov for piece in pieces], 1) if options.keep_cov else None
     return Estimate(mean, cov, log_likelihood)

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchinv.core import unrolled
-from torchinv.core.linalg import matmul
+from torchinv.core import linalg, unrolled
+from torchinv.core.shortcuts import is_unwrapped
 
 Maps = tuple[Tensor, ...]
 """The numbers that describe each row's map from one state to the next."""
@@ -46,6 +46,17 @@ def affine_states(slope: Tensor, offset: Tensor, start: Tensor, count: int) -> T
         return matmul(second[0], first[0]), apply(second, first[1])
 
     return states((slope, offset), start, count, compose, apply)
+
+
+def matmul(left: Tensor, right: Tensor) -> Tensor:
+    return in_layout(linalg.matmul(left, right))
+
+
+def in_layout(product: Tensor) -> Tensor:
+    """Has its gradient arrive in the layout that it has itself. Slices lose that, which makes `backward` far slower."""
+    if product.requires_grad and product.stride(-2) >= unrolled.MIN_BATCH and is_unwrapped(product):
+        product.register_hook(lambda grad: None if grad is None else unrolled.batch_innermost(grad))
+    return product
 
 
 def times(matrix: Tensor, column: Tensor) -> Tensor:
