@@ -107,12 +107,9 @@ def linear(repeats: int) -> Iterator[Result]:
         start = GaussianState(torch.zeros(RUNS, 3, 1), torch.eye(3).repeat(RUNS, 1, 1))
         return peer.filter(start, columns, update_first=False, return_all=True).mean[..., 0].transpose(0, 1)
 
-    compiled = ti.KF(system)
-    compiled.compile()
-    jobs = {"torchinv": _means(ti.KF(system), y), "torchinv, compiled": _means(compiled, y), "torch-kf": torch_kf}
-    compiling = {"torchinv": compile_seconds(jobs["torchinv, compiled"])}
+    jobs = {"torchinv": _means(ti.KF(system), y), "torch-kf": torch_kf}
     differences = _agreement(jobs, 1e-5)
-    yield Result("KF on Linear3", "call", race(jobs, 3 * repeats), differences, compiling)
+    yield Result("KF on Linear3", "call", race(jobs, 3 * repeats), differences)
 
 
 def online(repeats: int) -> Iterator[Result]:

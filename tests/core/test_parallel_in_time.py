@@ -59,13 +59,17 @@ def check(module, data, looped=(0,), tolerance=1e-9, **options):
         patch.setattr(parallel, "MIN_ROWS", 10**9)
         expected, expected_gradients, _ = results(module, data, **options)
     assert count in looped
+    with torch.no_grad():
+        plain = module(*data, **options)
     for name in ("mean", "cov", "log_likelihood"):
-        torch.testing.assert_close(getattr(out, name), getattr(expected, name), atol=tolerance, rtol=tolerance)
+        for found in (out, plain):
+            torch.testing.assert_close(getattr(found, name), getattr(expected, name), atol=tolerance, rtol=tolerance)
     torch.testing.assert_close(gradients, expected_gradients, atol=100 * tolerance, rtol=100 * tolerance)
     return out
 
 
 both = pytest.mark.parametrize("kind", [ti.KF, ti.InverseKF])
+slow_inverse = pytest.mark.parametrize("kind", [ti.KF, pytest.param(ti.InverseKF, marks=pytest.mark.slow)])
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3, 5])
@@ -87,7 +91,7 @@ def test_a_long_run_in_several_blocks_matches_statsmodels(dim, monkeypatch):
     assert_close(out.log_likelihood, expected.llf, 1e-7)
 
 
-@both
+@slow_inverse
 @pytest.mark.parametrize(("missing", "truncate"), [(0.0, None), (0.2, None), (0.0, 1), (0.2, 1)])
 def test_ragged_runs_in_several_blocks(kind, missing, truncate, monkeypatch):
     monkeypatch.setattr(parallel, "BLOCK_WORK", 1)
@@ -112,7 +116,7 @@ VARYING = {
 }
 
 
-@both
+@slow_inverse
 @pytest.mark.parametrize("name", VARYING)
 def test_models_that_vary(kind, name):
     module, options = ti.learnable(kind(plane(**VARYING[name])), ["prior.cov"]), {}
@@ -149,6 +153,7 @@ def test_a_tiny_variance_survives_beside_a_perfect_sensor():
     assert_close(out.cov, [[0.0, 0.0], [0.0, 1e-13]], 1e-20)
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives_match_differences():
     x, a = data_for(ti.InverseKF(plane()), runs=2, steps=17)
 
@@ -181,6 +186,7 @@ HARD = {  # a system, and how many rows the loop may take
 }
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("name", HARD)
 def test_hard_models(kind, name):
@@ -189,7 +195,7 @@ def test_hard_models(kind, name):
     assert check(module, data_for(module, runs=2, missing=0.0), range(most + 1), 1e-8).finite.all()
 
 
-@both
+@slow_inverse
 def test_the_scan_resumes_after_rows_that_need_the_loop(kind):
     sharpness = torch.where(torch.arange(120) == 30, 1e12, 1.0).double()
     system = plane(process_noise=lambda u: (u[..., None] - 1) * torch.ones(2, 2) + torch.eye(2), input_dim=1)

@@ -15,7 +15,7 @@ from torchinv.core.factor import dense
 from torchinv.core.filter import Belief, Filter
 from torchinv.core.precision import RESULTS, is_widened, rebuilt
 from torchinv.core.sequences import Timeline
-from torchinv.core.shortcuts import is_shared, is_unwrapped, surely
+from torchinv.core.shortcuts import is_plain, is_shared, is_unwrapped, surely
 from torchinv.core.tensors import select, take, tree_map
 
 MIN_ROWS = 16  # Fewer are faster in the loop.
@@ -36,6 +36,35 @@ class Block(NamedTuple):
     @property
     def steps(self) -> int:
         return self.stop - self.start
+
+
+class _Results:
+    """Joins the estimates of the blocks."""
+
+    def __init__(self, steps: int, options: Options) -> None:
+        self.steps, self.is_cut, self.is_whole = steps, options.truncate == 1, False
+        self.pieces: list[list[Tensor]] = []
+        self.log_likelihoods: list[Tensor] = []
+
+    def add(self, piece: Estimate, block: Block) -> None:
+        parts = [part for part in (piece.mean, piece.cov) if part is not None]
+        self.log_likelihoods.append(piece.log_likelihood)
+        # Writing in place halves the memory, but a backward pass would then copy the whole for every block.
+        if not self.pieces and all(map(is_plain, parts)):
+            self.pieces, self.is_whole = [[p.new_empty(len(p), self.steps, *p.shape[2:]) for p in parts]], True
+        if self.is_whole:
+            for whole, part in zip(self.pieces[0], parts, strict=True):
+                whole[:, block.start : block.stop] = part
+        else:
+            self.pieces.append(parts)
+
+    def joined(self) -> Estimate:
+        columns = zip(*self.pieces, strict=True)
+        mean, *cov = self.pieces[0] if self.is_whole else (torch.cat(column, 1).contiguous() for column in columns)
+        *earlier, log_likelihood = self.log_likelihoods
+        if self.is_cut:  # Each block has the gradient of its own rows.
+            log_likelihood = sum((part - part.detach() for part in earlier), log_likelihood)
+        return Estimate(mean, cov[0] if cov else None, log_likelihood)
 
 
 class ParallelInTime(Filter):
@@ -63,7 +92,7 @@ class ParallelInTime(Filter):
         if not most:
             return super()._sweep(belief, sequences, timeline, options)
         filled = [*sequences[:-1], _filled(sequences[-1], timeline)]
-        pieces: list[Estimate] = []
+        results = _Results(steps, options)
         row, size, wait = 0, most, FIRST_WAIT
         is_stuck = is_widened(belief) and timeline.after.k == 0  # by a wide prior
         while row < steps:
@@ -81,9 +110,9 @@ class ParallelInTime(Filter):
                     continue
                 belief, piece = found
                 wait = FIRST_WAIT if done >= MIN_ROWS**2 else wait
-            pieces.append(piece)
+            results.add(piece, block)
             row = block.stop
-        return belief, _joined(pieces, options)
+        return belief, results.joined()
 
     def _block_rows(self, belief: Belief, sequences: list[Tensor], timeline: Timeline, options: Options) -> int:
         """The most rows to take at once, or 0 if the loop is the better choice."""
@@ -117,16 +146,14 @@ class ParallelInTime(Filter):
                 return 0, None
             block = block._replace(stop=block.start + trusted)  # Again, since the later rows could spoil gradients.
         estimate, last, timeline = self.estimate(beliefs), tree_map(lambda part: part[:, -1], beliefs), block.timeline
-        fields = [estimate.mean, estimate.cov if options.keep_cov else None]
+        mean, cov = estimate.mean, estimate.cov if options.keep_cov else None
         if timeline.lengths is not None and timeline.active is not None and not surely(timeline.lengths >= block.stop):
             ends = (timeline.lengths - block.start - 1).unsqueeze(-1)
             last = tree_map(lambda part: part[:, 0], take(beliefs, ends.clamp(0, block.steps - 1)))
             last = select(ends[:, 0] >= 0, last, start)
             final = self.estimate(tree_map(Tensor.detach, last) if options.truncate == 1 else last)
-            active = timeline.active[:, block.start : block.stop]
             held = final.mean.unsqueeze(1), final.cov.unsqueeze(1)
-            fields = list(select(active, tuple(fields), held))
-        mean, cov = tree_map(Tensor.contiguous, tuple(fields))
+            mean, cov = select(timeline.active[:, block.start : block.stop], (mean, cov), held)
         estimate = Estimate(mean, cov, last.log_likelihood.clone())
         return trusted, (tree_map(Tensor.detach, last) if options.truncate == 1 else last, estimate)
 
@@ -165,15 +192,3 @@ def _rows(sequences: list[Tensor], block: Block, options: Options) -> list[Row]:
         Row(timeline.step(row, options.generator), data, None if active is None else active[:, row])
         for row, data in enumerate(zip(*columns, strict=True), block.start)
     ]
-
-
-def _joined(pieces: list[Estimate], options: Options) -> Estimate:
-    if len(pieces) == 1:
-        return pieces[0]
-    log_likelihood = pieces[-1].log_likelihood
-    if options.truncate == 1:  # Each piece has the gradient of its own rows.
-        for piece in pieces[:-1]:
-            log_likelihood = log_likelihood + (piece.log_likelihood - piece.log_likelihood.detach())
-    mean = torch.cat([piece.mean for piece in pieces], 1)
-    cov = torch.cat([piece.cov for piece in pieces], 1) if options.keep_cov else None
-    return Estimate(mean, cov, log_likelihood)

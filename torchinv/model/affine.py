@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -97,7 +98,7 @@ def over_rows(channel: Channel, evaluate: Evaluation, x: Tensor, block: Block) -
     columns = {name: column.expand(runs, steps, *column.shape[2:]) for name, column in columns.items()}
     has_still = any(block.timeline.has_still[block.start : block.stop]) and "dt" in columns
 
-    def in_rows(k: int, given: dict[str, Tensor]) -> Sequence[Tensor]:
+    def in_rows(k: Any, given: dict[str, Tensor]) -> Sequence[Tensor]:
         dt, t, u, last_u = map(given.get, ("dt", "t", "u", "last_u"))
         still = given["dt"] == 0 if has_still else None
         return evaluate(given["x"], Step(k, dt, t, u, None, last_u, checked=True, still=still))
