@@ -167,6 +167,17 @@ def test_first_and_second_derivatives_match_differences():
     assert torch.autograd.gradgradcheck(log_likelihood, numbers, fast_mode=True)
 
 
+@pytest.mark.slow
+@both
+def test_the_gradient_of_a_long_run_matches_differences(kind):
+    data = data_for(kind(ti.systems.Linear3().double()), runs=1, steps=2500)
+
+    def log_likelihood(noises):
+        return kind(ti.systems.Linear3(process_noise=noises[:3], sensor_noise=noises[3:]))(*data).log_likelihood
+
+    assert torch.autograd.gradcheck(log_likelihood, double([0.9, 1.2, 0.7, 1.5, 2.0]).requires_grad_(), fast_mode=True)
+
+
 HARD = {  # a system, and how many rows the loop may take
     "wide prior": ({"f": VELOCITY, "h": [[1.0, 0.0]], "sensor_noise": 1.0, "prior": ti.Gaussian([0, 0], 1e11)}, 10),
     "infinite prior": ({"prior": ti.Gaussian([0, 0], math.inf), "inverse_prior": ti.Gaussian([0, 0], 1e18)}, 10),
