@@ -61,7 +61,9 @@ def test_the_blob_experiment_matches_a_direct_fit_and_its_checkpoint_predicts(lo
     assert len(out) == 10 * (200 - LAG - SKIP)
     first = rows[rows.trial == 1].response.to_numpy()[SKIP + LAG :]  # Without action noise, xhat is the action.
     assert np.diff(out.mean0[: len(first)]) == pytest.approx(np.diff(first), abs=1e-3)
-    assert "earlier results" in cli_error("fit", "experiment=blob_tracking", f"data.path={log}", f"output_dir={tmp_path}")
+    assert "earlier results" in cli_error(
+        "fit", "experiment=blob_tracking", f"data.path={log}", f"output_dir={tmp_path}"
+    )
 
 
 @pytest.mark.slow
@@ -79,7 +81,12 @@ def test_the_hand_experiment_recovers_a_simulated_hand(tmp_path):
     assert list(table.name) == ["cursor_noise", "motor_noise", "gain", "sensor_noise", "sensor_noise"]
     assert (abs(table.value - [50.0, 0.2, 0.3, *truth.values()]) < 3 * table.std_error).all()
     assert (table.std_error < table.value / 2).all()
-    cli("predict", f"checkpoint={tmp_path / 'best.ckpt'}", f"input={tmp_path / 'log.csv'}", f"output={tmp_path / 'o.csv'}")
+    cli(
+        "predict",
+        f"checkpoint={tmp_path / 'best.ckpt'}",
+        f"input={tmp_path / 'log.csv'}",
+        f"output={tmp_path / 'o.csv'}",
+    )
     assert len(pd.read_csv(tmp_path / "o.csv")) == 16 * (600 - 180 - LAG)
 
 

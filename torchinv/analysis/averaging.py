@@ -5,6 +5,7 @@ right on average, and is all that this search looks at. After Polyak and Juditsk
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -15,28 +16,27 @@ from torchinv.model.trajectories import Trajectories
 
 ROUNDS = 3
 MIN_SAMPLE = 20  # runs of a group for the approach and the curvature, which need not see all
-APPROACH_STEPS, TURNS = 60, 3
+APPROACH_STEPS, TURNS, POLISHES = 60, 3, 5
+ROUGH_STEP, LONGEST_STEP, NEAR = 0.1, 0.6, 0.03  # in the coordinates
 REACH, LONGEST = 4.0, 0.3  # of a finite difference: in standard errors, and in the coordinates
 MAX_CURVATURES, CURVATURE_ERROR = 12, 0.12
 MIN_PASSES, MAX_PASSES = 5, 40
 NOISE_SHARE = 0.33  # of a standard error, that the draws may add; with it the error grows by 5%
 NEGLIGIBLE = 2e-3  # or this much in the coordinates
 SCORED_RUNS = 600  # Passes take each run's own gradient, which is costly, until they have this many.
-RESOLUTION = 1e-3
+RESOLUTION, NO_EFFECT = 1e-3, 0.01  # of a scaled curvature, and of that in the logarithm of a variance
 
 
 def average(likelihood: Likelihood, point: Tensor) -> Peak:
     samples = [_sample(likelihood, group) for group in likelihood.groups]
     point = _approach(likelihood, samples, point)
+    rough = _assembled(likelihood, samples, point, _rough_curvature).inverse
+    for _ in range(POLISHES):
+        point = point + _limited(rough @ _gradient(likelihood, samples, point).nan_to_num(0.0)) / 2
     for _ in range(ROUNDS):
-        matrix = point.new_zeros(len(point), len(point))
-        for group, sample in zip(likelihood.groups, samples, strict=True):
-            local = _curvature(likelihood, sample, point[group.places])
-            matrix[group.places[:, None], group.places] += local * _weight(group, sample)
-        size = matrix.diagonal().abs()
-        peak = _averaged(likelihood, point, Curvature(matrix, size <= 0.01 * likelihood.is_logarithm, RESOLUTION))
+        peak = _averaged(likelihood, point, _assembled(likelihood, samples, point, _curvature))
         # The standard errors rest on the curvature at `point`, which must therefore be near.
-        is_near = ((peak.point - point).abs() <= (3 * peak.curvature.inverse.diagonal().sqrt()).clamp(0.1)).all()
+        is_near = ((peak.point - point).abs() <= peak.curvature.inverse.diagonal().sqrt().clamp_min(NEAR)).all()
         if peak.converged and is_near:
             break
         point = peak.point
@@ -52,14 +52,37 @@ def _weight(group: Group, sample: Trajectories) -> float:
     return float(group.data.active.sum() / sample.active.sum())
 
 
+def _gradient(likelihood: Likelihood, samples: list[Trajectories], point: Tensor) -> Tensor:
+    """Of all runs, as the samples have it. NaN where the model has none."""
+    gradient = torch.zeros_like(point)
+    for group, sample in zip(likelihood.groups, samples, strict=True):
+        part = likelihood.of(sample, point[group.places])
+        gradient[group.places] += math.nan if part is None else part.gradient * _weight(group, sample)
+    return gradient
+
+
+def _assembled(
+    likelihood: Likelihood,
+    samples: list[Trajectories],
+    point: Tensor,
+    measure: Callable[[Likelihood, Trajectories, Tensor], Tensor],
+) -> Curvature:
+    matrix = point.new_zeros(len(point), len(point))
+    for group, sample in zip(likelihood.groups, samples, strict=True):
+        local = measure(likelihood, sample, point[group.places])
+        matrix[group.places[:, None], group.places] += local * _weight(group, sample)
+    return Curvature(matrix, matrix.diagonal().abs() <= NO_EFFECT * likelihood.is_logarithm, RESOLUTION)
+
+
+def _limited(step: Tensor) -> Tensor:
+    return step / (step.abs().max() / LONGEST_STEP).clamp_min(1)
+
+
 def _approach(likelihood: Likelihood, samples: list[Trajectories], point: Tensor) -> Tensor:
     """Steps by the sign of the gradient, which grow until it turns, and so suit any start. This is Rprop."""
     steps, last, turns, safe = torch.full_like(point, 0.1), torch.zeros_like(point), torch.zeros_like(point), point
     for _ in range(APPROACH_STEPS):
-        gradient = torch.zeros_like(point)
-        for group, sample in zip(likelihood.groups, samples, strict=True):
-            part = likelihood.of(sample, point[group.places])
-            gradient[group.places] += math.nan if part is None else part.gradient * _weight(group, sample)
+        gradient = _gradient(likelihood, samples, point)
         if gradient.isnan().any():
             point, steps = (point + safe) / 2, steps / 2
             continue
@@ -72,9 +95,13 @@ def _approach(likelihood: Likelihood, samples: list[Trajectories], point: Tensor
     return safe
 
 
+def _rough_curvature(likelihood: Likelihood, data: Trajectories, local: Tensor) -> Tensor:
+    return _differences(likelihood, data, local, ROUGH_STEP * torch.eye(len(local)).to(local))
+
+
 def _curvature(likelihood: Likelihood, data: Trajectories, local: Tensor) -> Tensor:
     """By differences of gradients over several standard errors, so that they stand out of the noise."""
-    mean = _differences(likelihood, data, local, 0.05 * torch.eye(len(local)).to(local))
+    mean = _rough_curvature(likelihood, data, local)
     found: list[Tensor] = []
     for _ in range(MAX_CURVATURES):
         values, vectors = torch.linalg.eigh(mean)
@@ -111,16 +138,17 @@ def _averaged(likelihood: Likelihood, point: Tensor, curvature: Curvature) -> Pe
     """Each pass says where the peak is. The next starts from the mean of what the later passes have said."""
     inverse, converged = curvature.inverse, False
     errors = inverse.diagonal().sqrt().clamp_min(NEGLIGIBLE / NOISE_SHARE)
-    visited, targets, heights, scored = [], [], [], []
+    visited: list[Tensor] = []
+    scored: list[Tensor] = []
+    targets, heights = [], []
     estimate, noise = point, torch.zeros_like(inverse)
     for _ in range(MAX_PASSES):
         wants_scores = bool(visited) and (len(scored) < 2 or len(scored) * likelihood.runs < SCORED_RUNS)
         if (here := _pass(likelihood, point, wants_scores)) is None:
             point = (point + visited[-1]) / 2 if visited else point
             continue
-        step = inverse @ here.gradient
         visited.append(point)
-        targets.append(point + step / (step.abs().max() / (2 * LONGEST)).clamp_min(1))
+        targets.append(point + _limited(inverse @ here.gradient))
         heights.append(here.of_runs.sum())
         scored += [] if here.scores is None else [here.scores]
         late = slice(max(len(targets) // 4, min(1, len(targets) - 1)), None)

@@ -106,7 +106,8 @@ def _leap(likelihood: Likelihood, peak: Peak) -> Tensor | None:
     for direction in _suspects(likelihood, peak):
         groups = [group for group in likelihood.groups if direction[group.places].any()]
         to_start = -(peak.point @ direction) / (direction @ direction)
-        points = [peak.point + leap * direction for leap in (0, to_start, *LEAPS, *(-leap for leap in LEAPS[:4]))]
+        leaps = (0.0, float(to_start), *LEAPS, *(-leap for leap in LEAPS[:4]))
+        points = [peak.point + leap * direction for leap in leaps]
         heights = [_height(likelihood, groups, point) for point in points]
         if max(heights) > heights[0] + WORTH_A_LEAP and likelihood(higher := points[int(np.argmax(heights))]):
             return higher

@@ -22,7 +22,7 @@ from torchinv.model.trajectories import Trajectories
 
 ENTRIES_PER_PASS = 4_000_000  # of all beliefs in one backward pass, which then takes a few GB at most
 # What a model may raise at numbers that make no sense for it, such as a negative variance.
-REFUSALS = (ValueError, ArithmeticError, torch.linalg.LinAlgError)  # type: ignore[attr-defined]
+REFUSALS = (ValueError, ArithmeticError, torch.linalg.LinAlgError)
 
 
 class Group(NamedTuple):
