@@ -1,4 +1,4 @@
-# What all four commands share. Each command's file adds its own keys.
+# What all commands share. Each command's file adds its own keys.
 defaults:
   - _self_
   - system: growth

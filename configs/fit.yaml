@@ -1,11 +1,7 @@
 defaults:
-  - common
+  - known_model
   - _self_
   - experiment: null
-  - override system: none
-  - override forward: kf
-  - override inverse: ikf
-  - override resampler: systematic
 
 output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S_%f}
 dtype: float64
