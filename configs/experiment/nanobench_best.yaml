@@ -14,7 +14,7 @@ proposal:  # The guesses carry most of the estimate here, so they get most of th
   memory_dim: 24
   width: 32
 pretrain:
-  steps: 10000
+  steps: 8000
   loss: {readout: 1.0, components: 0.01}  # or the transition's large gradient would set the clipping for all
   batch_size: 16
   lr: 7.0e-3
