@@ -1,5 +1,5 @@
 #!/usr/bin/env python
-"""Trains each choice of resampler, proposal and loss over three seeds, and prints the table of docs/choosing.md."""
+"""Trains each choice of resampler, proposal and loss over three seeds, and prints the table of docs/results.md."""
 
 import argparse
 import json
