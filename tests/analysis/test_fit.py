@@ -108,6 +108,40 @@ def test_a_start_that_is_far_off_ends_on_the_peak(start):
     assert_close(fitted.values["sensor_noise"], (y**2).mean() - 1, atol=1e-3)
 
 
+@pytest.mark.parametrize(("size", "start"), [(1e9, 0.0), (1e9, 1.0), (1.0, 1e-9), (1e-9, 0.0)])
+def test_an_offset_is_found_whatever_its_size(size, start):
+    y = size * (3 + draws(10, 2))
+    fitted = ti.fit(noise_alone(sensor_noise=size**2), ti.Trajectories(y=y), {"level": start, "sensor_noise": None})
+    assert [row.value / size**power for power, row in enumerate(fitted.rows, 1)] == pytest.approx(
+        [y.mean() / size, y.var() / size**2], rel=1e-4
+    )
+
+
+def test_a_prior_in_the_wrong_place_is_pointed_out():
+    system = ti.System([[1.0]], [[1.0]], process_noise=1.0, sensor_noise=0.01, prior=ti.Gaussian([0.0], 1.0))
+    data = ti.Trajectories(y=20 + draws(20, 50).cumsum(1))
+    with pytest.warns(ti.AccuracyWarning, match="first rows of the runs do not fit the prior"):
+        assert ti.fit(ti.KF(system), data, "process_noise").values["process_noise"] > 5
+    fitted = ti.fit(ti.KF(system), data, "process_noise", burn_in=2)
+    assert fitted.rows[0].low < 1 < fitted.rows[0].high
+    assert "first rows" not in str(fitted)
+
+
+def test_a_gaussian_stand_in_for_counts_is_pointed_out():
+    counts = ti.Conditional(lambda value: torch.distributions.Poisson(value.exp()))
+    y = np.random.default_rng(0).poisson(20, (6, 2, 1))
+    with pytest.warns(ti.AccuracyWarning, match="uses a Gaussian in place"):
+        ti.fit(noise_alone(sensor_noise=counts), ti.Trajectories(y=y), {"level": 2.0})
+
+
+def test_groups_can_be_made_of_several_tags():
+    y, tags = draws(8, 2), {"who": ["ann", "Ann"] * 4, "width": [11] * 4 + [13] * 4}
+    with pytest.warns(UserWarning, match="'ann/11' and 'Ann/11' are fitted as two groups"):
+        fitted = ti.fit(noise_alone(), ti.Trajectories(y=y, tags=tags), "level", by=["who", "width"])
+    assert fitted.filter.by == "who+width"
+    assert_close(fitted.values["level"]["ann/13"], y[4::2].mean(), atol=1e-5)
+
+
 def test_a_variance_that_the_data_do_not_need_is_named():
     system = ti.System([[0.0]], [[1.0]], process_noise=1.0, sensor_noise=1.0, prior=ti.Gaussian([0.0], 1.0))
     with pytest.warns(ti.AccuracyWarning, match="sensor_noise has gone towards zero"):
@@ -193,6 +227,7 @@ def test_a_search_does_not_end_on_a_variance_of_zero_or_less(start):
         ({"by": [1, math.nan, 2]}, "run 1 has nan"),
         ({"by": [1, 2, 3], "shared": "level"}, "no effect"),
         ({"shared": "gain"}, "not fitted"),
+        ({"shared": "level"}, "needs by="),
         ({"truncate": 5}, "exact gradients"),
         ({"restarts": -1}, "restarts"),
         ({"data": np.zeros((3, 2, 1))}, "Trajectories"),

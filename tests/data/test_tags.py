@@ -99,3 +99,29 @@ def test_tags_of_a_batch_and_of_folders(tmp_path):
     frame().to_parquet(tmp_path / "table", partition_cols=["who"])
     tags = ti.read_logs(tmp_path / "table").tags
     assert dict(zip(tags["run"], tags["who"], strict=True)) == {5: "ann", 6: "none", 7: "bo"}
+
+
+def trials_of_two_subjects(path):
+    rows = [(who, trial, step) for who in ("ann", "bob") for trial in (1, 2) for step in range(12)]
+    log = pd.DataFrame(rows, columns=["Subject", "Trial", "y0"])
+    log.to_csv(path, index=False) if path.suffix == ".csv" else log.to_parquet(path)
+    return path
+
+
+@pytest.mark.parametrize("name", ["log.csv", "log.parquet"])
+@pytest.mark.parametrize("run", [["subject", "trial"], "Subject+Trial"])
+def test_several_columns_can_tell_the_runs_apart(tmp_path, name, run):
+    data = ti.read_logs(trials_of_two_subjects(tmp_path / name), ti.Columns(run=run))
+    assert data.y[..., 0].tolist() == [list(range(12))] * 4
+    assert data.tag("trial") == (1, 2, 1, 2)
+    assert data.tag("subject+trial") == ("ann/1", "ann/2", "bob/1", "bob/2")
+    assert data.tag("trial+subject") == ("1/ann", "2/ann", "1/bob", "2/bob")
+    with pytest.raises(ti.InputError, match="no column 'day'"):
+        ti.read_logs(tmp_path / name, ti.Columns(run=["subject", "day"]))
+
+
+def test_an_id_that_comes_back_is_pointed_out_and_so_is_the_place_where_a_tag_changes(tmp_path):
+    with pytest.warns(UserWarning, match="line 26: run '1' comes back"):
+        data = ti.read_logs(trials_of_two_subjects(tmp_path / "log.csv"), ti.Columns(run="trial"))
+    with pytest.raises(ti.InputError, match="line 26, column 'Subject': 'bob' follows 'ann'"):
+        data[:1].tag("subject")

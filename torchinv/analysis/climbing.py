@@ -1,5 +1,6 @@
 """Finds the peak of an exact log-likelihood: L-BFGS, in rounds that each start from the measured curvature."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,34 +10,43 @@ from torch import Tensor
 from torchinv.analysis.curvature import Curvature, Peak
 from torchinv.analysis.likelihood import Evaluation, Group, Likelihood
 
-ROUNDS = 10
+ROUNDS = 15
 TOLERANCE = 1e-5  # what a Newton step may still add to the log-likelihood
 PROBE = 1e-3  # the step of a finite difference, in standard errors
 NO_EFFECT = 1e-9  # a change in the log-likelihood over that step
 RESOLUTION = 1e-5
-LEAPS = (0.25, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
+LOG_LEAPS = (0.25, 1.0, *range(4, 49, 4))
+LEAPS = tuple(4.0**power for power in range(-1, 26))  # A number that starts at zero has no size to go by.
 WORTH_A_LEAP = 2e-3
 
 
 def climb(likelihood: Likelihood, point: Tensor) -> Peak:
     """Convergence is judged in the log-likelihood's own units, so it depends neither on the start nor on scales."""
-    usual = torch.diag((likelihood.runs_behind.min() / likelihood.runs_behind).sqrt())
-    basis, steps, is_settled = usual, torch.where(likelihood.is_logarithm, PROBE, PROBE / 10).to(point), False
+    basis, steps = _first_guesses(likelihood, point)
+    is_settled = False
     for _ in range(ROUNDS):
-        point, here = _lbfgs(likelihood, point, basis, roughly=basis is usual)
+        point, here = _lbfgs(likelihood, point, basis, roughly=not is_settled)
         matrix, products, used = _differences(likelihood, point, steps)
         curvature = Curvature(matrix, matrix.diagonal().abs() * used.square() < NO_EFFECT, RESOLUTION)
         longest = torch.where(likelihood.is_logarithm, PROBE, point.abs().clamp_min(1) / PROBE)
         steps = torch.minimum(PROBE * matrix.diagonal().abs().rsqrt(), longest)
         peak = Peak(point, float(here.of_runs.sum()), curvature, products, converged=False)
-        if (higher := _leap(likelihood, peak)) is not None:
-            point, basis, is_settled = higher, usual, False
+        if (higher := _leap(likelihood, peak, here.gradient)) is not None:
+            point, is_settled = higher, False
+            basis, steps = _first_guesses(likelihood, point)
             continue
         is_peak = curvature.gain(here.gradient) < TOLERANCE and not curvature.upward.numel()
         if is_peak and is_settled:  # The first curvature, with its guessed steps, is too rough to show a ridge.
             return peak._replace(converged=True)
         basis, is_settled = _shortened(curvature.whitening, likelihood), True
     return peak
+
+
+def _first_guesses(likelihood: Likelihood, point: Tensor) -> tuple[Tensor, Tensor]:
+    """A basis for the search and steps for the differences, before any curvature is known."""
+    sizes = torch.where(likelihood.is_logarithm, 1.0, point.abs().clamp_min(1))
+    basis = torch.diag(sizes * (likelihood.runs_behind.min() / likelihood.runs_behind).sqrt())
+    return basis, torch.where(likelihood.is_logarithm, PROBE, sizes * PROBE / 10)
 
 
 def _shortened(directions: Tensor, likelihood: Likelihood) -> Tensor:
@@ -98,20 +108,25 @@ def _difference(
     return 0 * local, local.new_zeros(len(group.data)), 0 * step  # It is at the edge of what the model allows.
 
 
-def _leap(likelihood: Likelihood, peak: Peak) -> Tensor | None:
+def _leap(likelihood: Likelihood, peak: Peak, gradient: Tensor) -> Tensor | None:
     """A higher point far along a flat or upward direction, if there is one.
 
-    A variance that has become negligible has no gradient, even if a much larger one would fit far better.
+    A number that is far too small has next to no gradient, even if a much larger one would fit far better.
     """
+    point = peak.point
     for direction in _suspects(likelihood, peak):
         groups = [group for group in likelihood.groups if direction[group.places].any()]
-        to_start = -(peak.point @ direction) / (direction @ direction)
-        leaps = (0.0, float(to_start), *LEAPS, *(-leap for leap in LEAPS[:4]))
-        points = [peak.point + leap * direction for leap in leaps]
-        heights = [_height(likelihood, groups, point) for point in points]
-        if max(heights) > heights[0] + WORTH_A_LEAP and likelihood(higher := points[int(np.argmax(heights))]):
-            return higher
-    return None
+        slope = float(gradient @ direction)
+        best, highest = 0.0, _height(likelihood, groups, point) + WORTH_A_LEAP
+        for sign in (1, -1) if slope == 0 else (math.copysign(1, slope),):
+            for leap in LOG_LEAPS if direction[likelihood.is_logarithm].any() else LEAPS:
+                height = _height(likelihood, groups, point + sign * leap * direction)
+                if height > highest:
+                    best, highest = sign * leap, height
+                elif height < highest - 1:
+                    break
+        point = point + best * direction
+    return None if torch.equal(point, peak.point) or likelihood(point) is None else point
 
 
 def _suspects(likelihood: Likelihood, peak: Peak) -> Iterator[Tensor]:

@@ -50,7 +50,8 @@ def fit(
     Args:
         learn: The numbers to fit, as for `learnable`: a list of names, or a mapping from names to starting values.
             By default, those that are parameters already.
-        by: The name of one of `data.tags`, or a value for each run. Each group then gets its own numbers.
+        by: The name of one of `data.tags`, a list of such names, or a value for each run.
+            Each group then gets its own numbers.
         shared: The names in `learn` that have one value for all groups.
         burn_in: The first rows of each run, which the filter sees but the likelihood leaves out. Use it where the
             prior is a guess.
@@ -88,6 +89,8 @@ def _shared(shared: str | Iterable[str] | None, names: set[str], is_grouped: boo
         raise InputError(
             f"shared names '{strangers[0]}', which is not fitted. Choose from: {', '.join(sorted(names))}."
         )
+    if listed and not is_grouped:
+        raise InputError("shared names the numbers that groups have in common, so it needs by= too.")
     if is_grouped and listed == names:
         raise InputError("Every number is shared, so by= would have no effect. Leave it out.")
     return listed if is_grouped else names
@@ -119,6 +122,7 @@ def _result(likelihood: Likelihood, peak: Peak, peaks: list[Peak], column: str |
     doubts = list(verdicts.on_unidentified(peak, rows, likelihood))
     with with_scores(likelihood.module):
         biases = list(verdicts.on_bias(bias_of(likelihood, peak), peak, rows, likelihood))
+        biases += [*verdicts.on_start(likelihood, peak, rows), *verdicts.on_approximation(likelihood.module)]
     convergence = verdicts.on_convergence(peak, peaks)
     if not peak.converged:
         warnings.warn(convergence, ConvergenceWarning, stacklevel=3)

@@ -124,7 +124,7 @@ class Likelihood:
         if not self.burn_in:
             return self.run(data).log_likelihood
         draws = self.generator.get_state()
-        first = self.run(_first_rows(data, self.burn_in)).log_likelihood
+        first = self.run(first_rows(data, self.burn_in)).log_likelihood
         self.generator.set_state(draws)
         return self.run(data).log_likelihood - first
 
@@ -140,7 +140,7 @@ class Likelihood:
         return Evaluation(of_runs.detach(), gradient.detach(), torch.stack(parts, -1) if scores else None)
 
 
-def _first_rows(data: Trajectories, count: int) -> Trajectories:
+def first_rows(data: Trajectories, count: int) -> Trajectories:
     rows = {name: value for name, value in vars(data).items() if isinstance(value, Tensor) and value.ndim > 1}
     cut: dict[str, Any] = {name: value[:, :count] for name, value in rows.items()}
     return replace(data, **cut, lengths=None if data.lengths is None else data.lengths.clamp_max(count))

@@ -10,10 +10,13 @@ import torch
 
 from torchinv.analysis.likelihood import Likelihood
 from torchinv.core.errors import AccuracyWarning, DivergenceError, InputError
-from torchinv.core.filter import AbstractForwardFilter, Filter
+from torchinv.core.filter import AbstractForwardFilter, Filter, InverseFilter
 from torchinv.inverse.ensemble import InverseEnKF
+from torchinv.model.channel import Channel
 from torchinv.model.forward_runs import as_forward_runs
 from torchinv.model.grouped import Grouped, Label, labels_of, runs_by_label
+from torchinv.model.system import System
+from torchinv.model.tags import as_one_name
 from torchinv.model.trajectories import Trajectories
 from torchinv.resampling.base import Resampler
 from torchinv.resampling.kernel import GaussianRedraw
@@ -50,9 +53,17 @@ def grouped_runs(
 ) -> tuple[str | None, dict[Label | None, Trajectories]]:
     if by is None:
         return None, {None: runs}
+    if isinstance(by, list | tuple) and by and all(isinstance(name, str) and name in runs.tags for name in by):
+        by = as_one_name(by)
+    assert by is not None
     labels = labels_of(runs.tag(by) if isinstance(by, str) else by)
     if len(labels) != len(runs):
-        raise InputError(f"by must be one column's name, or a value for each of {len(runs)} runs. Got {len(labels)}.")
+        raise InputError(f"by must be names of tags, or a value for each of {len(runs)} runs. Got {by!r:.60}.")
+    spellings: dict[str, Label] = {}
+    for label in labels:
+        if (other := spellings.setdefault("".join(str(label).split()).casefold(), label)) != label:
+            warnings.warn(f"'{other}' and '{label}' are fitted as two groups. Are they one?", stacklevel=3)
+            break
     groups: dict[Label | None, Trajectories] = {label: runs[own] for label, own in runs_by_label(labels).items()}
     return by if isinstance(by, str) else UNNAMED_COLUMN, groups
 
@@ -90,6 +101,11 @@ def with_scores(module: Filter) -> Iterator[None]:
         yield
     finally:
         module.resampler = own
+
+
+def observed_channel(module: Filter) -> Channel | None:
+    system: System | None = getattr(module, "system", None)
+    return None if system is None else system.action if isinstance(module, InverseFilter) else system.sensor
 
 
 def observed_fields(module: Filter) -> list[str]:

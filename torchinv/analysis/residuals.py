@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchinv.analysis.likelihood import Likelihood
-from torchinv.analysis.posing import observed_fields, with_scores
+from torchinv.analysis.posing import observed_channel, observed_fields, with_scores
 from torchinv.core.filter import InverseFilter
 from torchinv.model.channel import Channel
 from torchinv.model.trajectories import Trajectories
@@ -16,8 +16,7 @@ from torchinv.model.trajectories import Trajectories
 def residuals_of(likelihood: Likelihood, data: Trajectories) -> Tensor:
     """(runs, steps, components), in any scale, and zero where there is none."""
     module = likelihood.module
-    system = getattr(module, "system", None)
-    channel = system and (system.action if isinstance(module, InverseFilter) else system.sensor)
+    channel = observed_channel(module)
     if channel and channel.is_conditional and hasattr(module, "particles"):
         return _from_particles(likelihood, data, channel)
     return _from_slopes(likelihood, data)

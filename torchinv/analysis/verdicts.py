@@ -5,12 +5,15 @@ from collections.abc import Iterator
 import torch
 
 from torchinv.analysis.curvature import Peak
-from torchinv.analysis.likelihood import Likelihood
+from torchinv.analysis.likelihood import Likelihood, first_rows
+from torchinv.analysis.posing import observed_channel
 from torchinv.analysis.sample_size import Bias
 from torchinv.analysis.uncertainty import MIN_CLUSTERS, Row, covariance
 from torchinv.analysis.whiteness import Whiteness
+from torchinv.core.filter import Filter
 
 ENTANGLED = 0.995  # a correlation between two estimates
+FIRST_ROWS, STRONG_PULL = 2, 4.0
 SAME_PEAK = 0.01  # a difference in log-likelihood
 
 
@@ -75,6 +78,32 @@ def on_bias(bias: Bias | None, peak: Peak, rows: list[Row], likelihood: Likeliho
         yield (
             f"With so few {bias.setting}, {rows[worst].title} comes out too {'high' if size > 0 else 'low'} by about "
             f"{abs(size):.1f} standard errors, so its interval may miss the truth. Use more {bias.setting}."
+        )
+
+
+def on_start(likelihood: Likelihood, peak: Peak, rows: list[Row]) -> Iterator[str]:
+    """Under a right model, the first rows move an estimate by less than its standard error."""
+    pull = torch.zeros_like(peak.point)
+    for group in likelihood.groups:
+        if group.data.x.shape[1] - likelihood.burn_in >= 2 * FIRST_ROWS:
+            part = likelihood.of(first_rows(group.data, likelihood.burn_in + FIRST_ROWS), peak.point[group.places])
+            pull[group.places] += 0 if part is None else part.gradient
+    errors = covariance(likelihood, peak).diagonal().maximum(peak.curvature.inverse.diagonal()).sqrt()
+    sizes = torch.where(errors > 0, peak.curvature.inverse @ pull / errors, 0.0).abs()
+    if sizes.max() > STRONG_PULL:
+        yield (
+            f"The first rows of the runs do not fit the prior, and move {rows[int(sizes.argmax())].title} by "
+            f"{sizes.max():.0f} standard errors or more. Unless you mean that, widen or move the prior, take it from "
+            "each run's first row with RunPrior, or leave those rows out of the likelihood with burn_in."
+        )
+
+
+def on_approximation(module: Filter) -> Iterator[str]:
+    channel = observed_channel(module)
+    if channel is not None and channel.is_conditional and not hasattr(module, "particles"):
+        yield (
+            f"{type(module).__name__} uses a Gaussian in place of the observation's own distribution. So the values "
+            "are approximate, and its log-likelihood, AIC and BIC cannot be compared with a particle filter's."
         )
 
 

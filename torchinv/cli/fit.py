@@ -12,6 +12,7 @@ from torchinv.cli.sources import logged, simulated, split_plan
 from torchinv.core.errors import InputError
 from torchinv.core.filter import Filter
 from torchinv.model.grouped import Grouped
+from torchinv.model.tags import as_one_name
 from torchinv.model.trajectories import Trajectories
 from torchinv.training.building import FITTED_GROUPS, build_filter, is_learned, is_untrained
 from torchinv.training.checkpoint import remember, save
@@ -31,7 +32,8 @@ def run(settings: Settings) -> float:
         module,
         _simulated(settings) if log is None else log.data,
         settings["learn"],
-        **{name: settings[name] for name in ("by", "shared", "burn_in", "restarts", "truncate")},
+        **{name: settings[name] for name in ("shared", "burn_in", "restarts", "truncate")},
+        by=as_one_name(settings["by"]),
         seed=settings.seed,
     )
     print(fitted)
@@ -54,8 +56,8 @@ def _filter(settings: Settings) -> Filter:
         raise InputError("fit is for the numbers of a known model. A learned filter is trained by torchinv train.")
     if not settings["learn"]:
         raise InputError("Name the numbers to fit, as in 'learn=[sensor_noise]' or 'learn={sensor_noise:10}'.")
-    if not isinstance(settings["by"], str | None):
-        raise InputError(f"by must name one column of the log, got {settings['by']!r}.")
+    if not isinstance(as_one_name(settings["by"]), str | None):
+        raise InputError(f"by must name one column of the log, or a list of them. Got {settings['by']!r}.")
     return build_filter(settings.config)
 
 

@@ -52,7 +52,7 @@ Fit the numbers of a known model to all runs by maximum likelihood. No labels ar
   output_dir=DIR         gets fit.csv, best.ckpt, metrics.json and config.yaml
   data.path=PATH         a log or a folder of logs; without one, data.train_runs runs are simulated
   learn=[NAMES]          the numbers to fit, or {NAME:START}; with inverse=none, those of the forward filter
-  by=COLUMN              give each value of this column, such as a condition, its own numbers
+  by=COLUMN              give each value of this column, such as a condition, its own numbers; or [A,B]
   shared=[NAMES]         those of the numbers that all groups share
   burn_in=N              let the filter see the first N rows of each run, but leave them out of the likelihood
   restarts=N             search again from N random starts, and keep the best

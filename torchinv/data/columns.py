@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from torchinv.core.errors import InputError
+from torchinv.model.tags import as_one_name
 
 VECTORS = ("x", "a", "xhat", "y", "u")
 NEEDED = ("x", "a")  # by an inverse filter
@@ -16,7 +17,8 @@ class Columns:
     """Column names. Spaces around a name and its letter case do not matter.
 
     Attributes:
-        run: Tells the runs of a file apart. Without it, a file is one run.
+        run: Tells the runs of a file apart. Without it, a file is one run. A list of names, or "subject+trial",
+            takes several columns together.
         step: Step numbers, which must rise by one unless there is a time column.
         time: Time in seconds. These three columns are optional under their default names, and None ignores one.
         x, a, xhat, y, u: One name per component. None looks for x0, x1, ... and an empty list reads nothing.
@@ -32,6 +34,7 @@ class Columns:
     u: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
+        vars(self)["run"] = as_one_name(self.run)
         for role in ("run", "step", "time"):
             if not isinstance(getattr(self, role), str | None):
                 raise InputError(f"columns.{role} must be a column name, got {getattr(self, role)!r}.")

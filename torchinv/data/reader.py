@@ -85,6 +85,8 @@ class LogReader:
         self.path, self.files, self.dialect = path, [member.path for member in members], dialect
         required = columns.resolved((), needed or (*NEEDED, "y"))
         self.sources = open_members(members, required, dialect.encoding)
+        for source in self.sources:
+            source.combine(columns.run or "")
         header = {name for source in self.sources for name in source.header}
         needed = needed or columns.usual_needs(header)
         self.columns = columns = columns.resolved(header, needed)
@@ -129,7 +131,7 @@ class LogReader:
     def blocks(self) -> Iterator[Rows]:
         """The rows that `where` chooses. The rest of the `plan` needs whole runs, and is left to `shaped`."""
         ledger, table = Ledger(bool(self.time)), None
-        tagger, where = Tagger(self._likely_tags()), Where(self.shaping.where)
+        tagger, where = self._tagger(), Where(self.shaping.where)
         for source, member in self.sources.items():
             if member.table != table:
                 ledger.close_runs()
@@ -138,7 +140,7 @@ class LogReader:
         where.report(self.path, bool(ledger.runs))
         self.lengths, self.not_chosen = [run.length for run in ledger.runs], where.left_out
         self._name_runs(ledger.runs)
-        self.tags = {**self.tags, **tagger.tags()}
+        self.tags = Tags({**self.tags, **tagger.tags()}, tagger.varying)
         ledger.point_out_repeats()
         for _, runs in groupby(ledger.runs, lambda run: self.sources[run.source].table):
             named = [run for run in runs if self._run_column(run.source)]
@@ -149,10 +151,11 @@ class LogReader:
         shaped = Shaped(self.plan, store, sum(self.widths.values()), starts, np.array(self.lengths), self.run_ids)
         means = {f"mean({role}{index})": origins.tolist() for (role, index), origins in shaped.origins.items()}
         self.run_ids = [self.run_ids[run] for run in shaped.runs]
-        self.tags = Tags({**of_runs(self.tags, shaped.runs.tolist()), **means})
+        kept = of_runs(self.tags, shaped.runs.tolist())
+        self.tags = Tags({**kept, **means}, kept.varying)
         return shaped
 
-    def _likely_tags(self) -> list[str]:
+    def _tagger(self) -> Tagger:
         """A look at the first rows saves reading most columns of a wide table to their end."""
         columns, first = self.columns, next(iter(self.sources))
         taken = [name for role in VECTORS if role != "u" for name in columns.names(role)]
@@ -165,7 +168,7 @@ class LogReader:
             stretches = np.append(0, (ids[1:] != ids[:-1]) | ~chosen[:-1]).cumsum()
             if chosen.any():
                 tagger.see(table.chosen(chosen), stretches[chosen])
-        return tagger.names
+        return Tagger(tagger.names, tagger.varying)
 
     def _names(self, source: Source) -> list[str]:
         """The mapped columns that a file has."""

@@ -12,8 +12,12 @@ import numpy as np
 from torchinv.data.clock import Clock
 from torchinv.data.table import Source, Table
 
-OUT_OF_ORDER = "Rows must be in order within a run. If the file holds several runs, set data.columns.run."
+OUT_OF_ORDER = (
+    "Rows must be in order within a run. If the file holds several runs, set data.columns.run to the column, or the "
+    "list of columns, that tells them apart."
+)
 SKIPPED = "Steps must rise by one. Add the missing rows, with their x and an empty action."
+LONG_STRETCH = 10  # rows of one id on end, which interleaved runs seldom have
 MAX_REMEMBERED = 2**16  # rows of one run at one time
 
 
@@ -28,6 +32,7 @@ class Run:
     left_out: Decimal | None = None  # the earliest time, after `last_time`, of a row that was not chosen
     whole: "Run | None" = None  # the first of those parts, in the later ones
     length: int = 0
+    on_end: int = 0  # its latest rows with no other run's between them
     last_time: Decimal | None = None
     last_text: str = ""
     last_row: int = 0  # a hash
@@ -52,7 +57,8 @@ class Ledger:
         self._open: dict[str, Run] = {}  # those that later rows may continue
         self._rows: Counter[str] = Counter()
         self._ties = self._copies = 0
-        self._first_repeat = self._first_restart = self._first_break = ""
+        self._first_repeat = self._first_restart = self._first_break = self._first_return = ""
+        self._latest: Run | None = None
 
     def close_runs(self) -> None:
         self._open, self._rows = {}, Counter()
@@ -85,6 +91,8 @@ class Ledger:
                 run = self._enter(table, row, run_id, clock, time)
             if run.left_out is not None:
                 run = self._resume(table, row, run, time)
+            if clock is None:
+                self._follow(table, row, run)
             step, gap = run.length, np.nan
             if clock and time is not None:
                 digest = hash(content[row * size : (row + 1) * size])
@@ -114,14 +122,26 @@ class Ledger:
         }
         if counts := [f"{what}: {count:,}." for what, count in found.items() if count]:
             warnings.warn(" ".join([self._first_repeat, *counts]), stacklevel=2)
-        if self._first_restart:
-            warnings.warn(self._first_restart, stacklevel=2)
+        for message in filter(None, (self._first_restart, self._first_return)):
+            warnings.warn(message, stacklevel=2)
         if self._first_break:
             warnings.warn(
                 f"{self._first_break} Such breaks in the log: {sum(run.stretch > 1 for run in self.runs):,}. To keep "
                 "a run whole, keep those rows and leave their observations empty.",
                 stacklevel=2,
             )
+
+    def _follow(self, table: Table, row: int, run: Run) -> None:
+        """With no step or time to start again, only its place in the file shows that an id is used twice."""
+        if run is not self._latest:
+            if run.on_end >= LONG_STRETCH and not self._first_return:
+                self._first_return = (
+                    f"{table.source.path}, {table.source.place} {table.places[row]}: run '{run.id}' comes back after "
+                    "other runs, and is joined to its earlier rows. If it is another run, such as another subject's, "
+                    "give data.columns.run a list of the columns that tell the runs apart."
+                )
+            self._latest, run.on_end = run, 0
+        run.on_end += 1
 
     def _leave_out(self, run_id: str, time: Decimal | None) -> None:
         run = self._open.get(unicodedata.normalize("NFC", run_id))

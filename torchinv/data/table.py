@@ -10,6 +10,7 @@ from typing import BinaryIO, Protocol
 import numpy as np
 
 from torchinv.core.errors import InputError
+from torchinv.model.tags import AND, BETWEEN
 
 MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none", "<na>", "nat"}
 TRUTH = {"true": 1.0, "false": 0.0} | dict.fromkeys(MISSING, np.nan)
@@ -54,6 +55,7 @@ class Source(ABC):
         self.decimal_marks: dict[str, str] = {}  # the one that each column has used so far
         self.units: dict[str, str] = {}  # of the columns, where the file states them
         self._added: dict[int, Callable[[Sequence[int]], Cells]] = {}
+        self._combined: dict[str, list[str]] = {}
         self._indices: dict[str, list[int]] = {}
         for index, name in enumerate(self.header):
             self._indices.setdefault(name, []).append(index)
@@ -64,6 +66,14 @@ class Source(ABC):
             self._added[len(self.header)], self._indices[normalised(title)] = cells_at, [len(self.header)]
             self.titles.append(title)
             self.header.append(normalised(title))
+
+    def combine(self, title: str) -> None:
+        """Offer a column such as "subject+trial", unless there is one of that name."""
+        parts = title.split(AND)
+        if title not in self and len(parts) > 1:
+            self.require(parts)
+            self.add_column(title, lambda places: ())
+            self._combined[normalised(title)] = parts
 
     def rename(self, old: str, new: str) -> None:
         self._indices[normalised(new)] = indices = self._indices.pop(normalised(old))
@@ -99,6 +109,8 @@ class Source(ABC):
     def tables(self, names: Sequence[str]) -> Iterator["Table"]:
         """These columns, a block of rows at a time."""
         self.require(names)
+        combined = {name: self._combined[normalised(name)] for name in names if normalised(name) in self._combined}
+        names = [part for name in names for part in combined.get(name, [name])]
         indices = {name: self._indices[normalised(name)][0] for name in names}
         stored = {name: index for name, index in indices.items() if index not in self._added}
         is_empty = True
@@ -106,7 +118,11 @@ class Source(ABC):
             if len(places):
                 is_empty = False
                 added = {name: self._added[index](places) for name, index in indices.items() if name not in stored}
-                yield Table(self, places, dict(zip(stored, columns, strict=True)) | added)
+                table = Table(self, places, dict(zip(stored, columns, strict=True)) | added)
+                for name, parts in combined.items():
+                    rows = zip(*map(table.text, parts), strict=True)
+                    table.columns[name] = [BETWEEN.join(row) if all(row) else "" for row in rows]
+                yield table
         if is_empty:
             raise InputError(f"{self.path} has a header but no rows.")
 

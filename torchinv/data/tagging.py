@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -23,8 +23,9 @@ def candidates(sources: Collection[Source], taken: Iterable[str]) -> list[str]:
 class Tagger:
     """Follows some columns through a log, and lets go of each as soon as it changes within a run."""
 
-    def __init__(self, names: Iterable[str]) -> None:
+    def __init__(self, names: Iterable[str], varying: Mapping[str, str] | None = None) -> None:
         self._cells: dict[str, dict[int, str]] = {name: {} for name in names}
+        self.varying = dict(varying or {})  # where each of the others changed
 
     @property
     def names(self) -> list[str]:
@@ -38,10 +39,11 @@ class Tagger:
             cells = table.columns[name]
             cells = (cells if isinstance(cells, np.ndarray) else np.array(cells, dtype=object))[order]
             rows = order[np.flatnonzero(np.append(True, is_new_run | (cells[1:] != cells[:-1])))]
-            for run, cell in zip(runs[rows].tolist(), spelled(table.only(rows, [name]), name), strict=True):
+            for row, run, cell in zip(rows, runs[rows].tolist(), spelled(table.only(rows, [name]), name), strict=True):
                 first = known.setdefault(run, cell)
                 if first != cell and as_tag(first) != as_tag(cell):
                     del self._cells[name]
+                    self.varying[name] = str(table.error(row, name, f"'{cell:.40}' follows '{first:.40}' in one run."))
                     break
 
     def tags(self) -> dict[str, list[Tag]]:

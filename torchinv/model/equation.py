@@ -71,6 +71,7 @@ class Equation(Module):
                 if not has_default:
                     raise InputError(
                         f"{name} has an argument '{parameter.name}'. It can ask for: {', '.join(offered)}."
+                        + f" In a closed loop, the attacker's is called {COMMAND}." * (name in ("f", "h"))
                     )
                 continue
             if parameter.name not in RESERVED:
