@@ -59,7 +59,7 @@ def on_unidentified(peak: Peak, rows: list[Row], likelihood: Likelihood) -> Iter
             end = "zero" if moved < 0 else "infinity"
             yield [title], f"{title} has gone towards {end}, until the likelihood no longer depended on it."
         else:
-            yield [title], f"The data do not determine {title}: it has no effect, or is at a limit of the model."
+            yield [title], f"The data do not determine {title}: it has no effect here. Check its starting value."
     for ridge in peak.curvature.ridges():
         titles = [rows[index].title for index in ridge]
         if len(titles) == 1:
