@@ -100,6 +100,7 @@ def test_each_system_works_with_each_family(specs, name):
             warnings.filterwarnings("ignore", ".*sigma points wrap", ti.AccuracyWarning)
         for attacker in (ti.EKF(system), ti.UKF(system), ti.PF(system), ti.EnKF(system)):
             data = ti.simulate(system, attacker, 2, 4, seed=0)
-        small = [ti.InverseUKF(system), ti.InverseSOEKF(system)] if system.state_dim < 10 else []
-        for inverse in (ti.InverseEKF(system), ti.InversePF(system, particles=5), ti.InverseEnKF(system), *small):
+        small = [ti.InverseUKF, ti.InverseSOEKF] if system.state_dim < 10 else []
+        families = [ti.InverseKF] if system.closed_loop else [ti.InverseEKF, ti.InverseEnKF, *small]
+        for inverse in (ti.InversePF(system, particles=5), *(family(system) for family in families)):
             assert inverse(data.x, data.a, **data.context).finite.all()
