@@ -101,5 +101,5 @@ def test_rounding_is_judged_without_a_model(tmp_path, columns, message):
 @pytest.mark.parametrize("system", sorted({file.stem for file in (CONFIGS / "system").iterdir()} - {"none"}))
 def test_simulated_logs_need_no_word(tmp_path, capsys, system):
     cli("simulate", f"system={system}", "forward=ekf", "runs=2", "steps=20", f"output={tmp_path / 'log.csv'}")
-    predicted(tmp_path, f"system={system}", "inverse=ienkf")
+    predicted(tmp_path, f"system={system}", "inverse=ikf" if system == "pursuit" else "inverse=ienkf")
     assert "float" not in "".join(capsys.readouterr()).replace(str(tmp_path), "")

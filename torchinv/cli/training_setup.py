@@ -24,6 +24,7 @@ from torchinv.training.matching import open_log, posed_log, require_fit, require
 # What `torchinv.train` takes for itself, and so cannot pass on to Lightning.
 OWN_ARGUMENTS = {"task", "data", "output_dir", "seed", "pretraining", "monitor", "baselines", "threads", "resume"}
 OWN_ARGUMENTS |= {"overwrite", "hyperparameters"}
+GUESSES_FOR_LOGS = 2  # Logs are few beside simulated runs, so one network overfits, and the mean of two much less.
 
 
 def open_training_log(settings: Settings) -> LogReader | None:
@@ -50,7 +51,7 @@ def completed(settings: Settings, system: System | None, reader: LogReader | Non
         if inverse.get("measurement_dim", 0) is None:
             known = sizes["y"] or (system.sensor.space.dim if system else 0)
             inverse["measurement_dim"] = known if _draws_measurement(inverse) else 0
-        inverse = with_recipe(inverse, settings["loss"])
+        inverse = with_recipe(inverse, settings["loss"], GUESSES_FOR_LOGS if reader else 1)
         if system:
             spaces = {"angles": system.space, "action_angles": system.action.space}
             if inverse.get("measurement_dim"):
@@ -113,11 +114,11 @@ def _listed(built: Any) -> list[Any]:
     return [item for item in items if not isinstance(item, bool | None)]
 
 
-def with_recipe(spec: dict[str, Any], loss: Any) -> dict[str, Any]:
+def with_recipe(spec: dict[str, Any], loss: Any, guesses: int = 1) -> dict[str, Any]:
     """Settle what follows from the proposal, so that a checkpoint says it. An untrained guess would do harm."""
     is_mixture = bool(spec.get("proposal")) and builds_mixture(locate(spec["proposal"]["_target_"], trust=True))
     terms = {name for name, weight in loss.items() if weight} if isinstance(loss, dict) else {loss}
-    settled = {"remember_changes": is_mixture, "guesses": int(is_mixture and bool(terms & GUESS_TERMS))}
+    settled = {"remember_changes": is_mixture, "guesses": guesses * (is_mixture and bool(terms & GUESS_TERMS))}
     return spec | {key: value for key, value in settled.items() if spec.get(key, ...) is None}
 
 
