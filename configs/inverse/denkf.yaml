@@ -7,7 +7,7 @@ memory_dim: 64
 remember_actions: true
 remember_changes: null  # true with proposal=mixture
 readout: false
-guesses: null  # networks whose direct guess is blended in: one with proposal=mixture, and otherwise none
+guesses: null  # networks whose direct guess is blended in: with proposal=mixture one, or two for a log
 measurement_dim: null  # the size of y with proposal=joint, and otherwise 0
 proposal: ${proposal}
 observation: ${observation}
