@@ -38,6 +38,7 @@ def test_every_forward_choice_can_be_assumed(specs):
     assert specs["assumed"] == ready | {"default": {}}
 
 
+@pytest.mark.slow
 def test_every_filter_has_a_config(specs):
     configured = {spec["_target_"] for group in ("forward", "inverse") for spec in specs[group].values() if spec}
     classes = [getattr(ti, name) for name in ti.__all__ if isinstance(getattr(ti, name), type)]
@@ -60,6 +61,7 @@ def against_every_attacker(specs):
     return system, torch.cat([data.x for data in runs]), torch.cat([data.a for data in runs])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("inverse", choices("inverse", without=["dpf", "denkf", "gru", "none"]))
 @torch.no_grad()
 def test_each_triple_runs_or_is_refused_with_the_reason(specs, against_every_attacker, inverse):
@@ -90,6 +92,7 @@ def test_each_triple_runs_or_is_refused_with_the_reason(specs, against_every_att
             assert out.log_likelihood.isfinite().all(), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", choices("system", without=["none"]))
 @torch.no_grad()
 def test_each_system_works_with_each_family(specs, name):

@@ -220,6 +220,7 @@ def test_stepping_equals_the_whole_sequence(case):
     assert_close(case.filter.estimate(belief).log_likelihood, whole.log_likelihood)
 
 
+@pytest.mark.slow
 def test_covariances_can_be_skipped(case):
     full, lean = case.run(), case.run(keep_cov=False)
     assert lean.cov is None
@@ -238,6 +239,7 @@ def test_recomputing_changes_no_gradient(case):
         assert_close(recomputed, stored)
 
 
+@pytest.mark.slow
 def test_pieces_equal_the_whole_sequence(case):
     data, filtered = case.data, Piecewise(case.filter, seeded())
     pieces = [
@@ -272,6 +274,7 @@ def test_a_step_refuses_data_of_another_batch_shape(case):
         case.filter.step(case.filter.init(RUNS), *(s[:, :1] for s in sequences(case.filter, case.data)), at)
 
 
+@pytest.mark.slow
 def test_estimates_are_causal(case):
     changed = case.run(case.with_observations((slice(None), -1), 2.0))
     assert_close(changed.mean[:, :-1], case.run().mean[:, :-1])
@@ -291,6 +294,7 @@ def test_nothing_observed_has_likelihood_one(case):
     assert_close(case.run(case.with_observations(..., torch.nan)).log_likelihood, 0.0)
 
 
+@pytest.mark.slow
 def test_padding_is_ignored(case):
     lengths = torch.tensor([STEPS, 2, 4])
     padding = ~replace(case.data, lengths=lengths).active
@@ -335,6 +339,7 @@ def test_state_dict_carries_everything(case):
     assert_close(case.run(module=fresh).mean, case.run().mean)
 
 
+@pytest.mark.slow
 def test_randomness_comes_from_the_generator_or_the_global_seed(case):
     state = torch.get_rng_state()
     explicit = case.run()
@@ -343,6 +348,7 @@ def test_randomness_comes_from_the_generator_or_the_global_seed(case):
     assert_close(case.filter(*sequences(case.filter, case.data), **case.data.context).mean, explicit.mean)
 
 
+@pytest.mark.slow
 def test_inference_mode_changes_nothing(case):
     expected = case.run()
     with torch.inference_mode():

@@ -51,6 +51,7 @@ def shown_commands():
         yield from (pytest.param(call, id=f"{page.name}-{i}") for i, call in enumerate(calls) if "--help" not in call)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python") and page.name not in WALKTHROUGHS], ids=lambda p: p.name
 )
@@ -62,6 +63,7 @@ def test_examples_run_in_order(page):
     assert scope["out"].finite.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arguments", list(shown_commands()))
 def test_commands_compose(arguments, monkeypatch, capsys):
     assert arguments[0] in COMMANDS

@@ -111,6 +111,7 @@ def test_on_a_well_posed_model_every_filter_is_exact(seed):
     assert {name: errors for name in FILTERS if not np.max(errors := problem.misfit(name)) < 0.02} == {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 @torch.no_grad()
 def test_on_any_model_every_filter_is_exact_or_warns(seed):

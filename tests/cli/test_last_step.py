@@ -36,6 +36,7 @@ def test_the_last_step_is_saved_and_can_be_resumed(tmp_path, overrides, last):
     assert step(tmp_path / "last.ckpt") == 40
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("option", ["val_check_interval=6", "check_val_every_n_epoch=7", "limit_val_batches=0"])
 def test_pretraining_takes_all_its_steps(tmp_path, option):
     parts = ("inverse=denkf", "pretrain.steps=7", "trainer.max_epochs=0")

@@ -48,6 +48,7 @@ def test_it_learns(tmp_path, inverse):
     assert learned < 0.9  # the exact I-KF scores 0.75
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "overrides",
     [
@@ -68,6 +69,7 @@ def test_a_seed_fixes_the_result(tmp_path):
     assert first["rmse"] != other["rmse"]
 
 
+@pytest.mark.slow
 def test_stopping_within_an_epoch_saves_the_last_step(tmp_path):
     train(tmp_path, "trainer.max_steps=3")
     assert torch.load(tmp_path / "last.ckpt")["global_step"] == 3

@@ -114,6 +114,7 @@ def test_symmetries_vary_the_training_windows(tmp_path, monkeypatch):
     assert torch.equal(mirrored[0], rows[1]) or torch.equal(mirrored[1], rows[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [

@@ -16,6 +16,7 @@ def velocity(variance):
     return ti.System([[1.0, 1.0], [0.0, 1.0]], [[1.0, 0.0]], [[1.0, 0.0]], **noises, **start)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("variance", [1e6, 1e12, math.inf])
 @pytest.mark.parametrize("make", [ti.RKHSEKF, ti.RKHSUKF])
 @torch.no_grad()

@@ -76,6 +76,7 @@ def test_with_everything_known_it_is_the_plain_filter(make, plain):
     assert_same(make(system, known=["f", "h", "Q", "R"])(y), plain(system)(y))
 
 
+@pytest.mark.slow
 @FILTERS
 def test_em_finds_an_unknown_noise(make):
     system = random_walk(f=[[0.8]], process_noise=2.5, sensor_noise=0.2)

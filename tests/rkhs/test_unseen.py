@@ -15,6 +15,7 @@ def plane(h, **overrides):
     return random_walk(f=[[0.8, 0.4], [-0.4, 0.8]], h=h, **(options | overrides))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("h", [[1.0, 0.0], [1.0, 0.5]], ids=["axis", "slanted"])
 @pytest.mark.parametrize("make", [*MAKERS, lambda s, **options: ti.RKHSEnKF(s, 5, **options)])
 @torch.no_grad()
