@@ -78,7 +78,7 @@ def test_python_and_the_command_give_the_same_weights_and_scores(data, tmp_path)
     cli("train", "data.path=runs.csv", "output_dir=command", "inverse.particles=8", *settings.split())
     torch.manual_seed(3)
     resampler = ti.resampling.Soft(0.7, ti.resampling.Systematic())
-    parts = {"proposal": ti.learned.MixtureProposal, "resampler": resampler}
+    parts = {"proposal": ti.learned.MixtureProposal, "resampler": resampler, "guesses": 2}
     inverse = ti.DifferentiableInversePF(3, 1, particles=8, training_particles=144, **parts)
     state = torch.get_rng_state()
     runs = brief(ti.read_logs("runs.csv"), seed=3)
