@@ -11,6 +11,7 @@ by: null  # a column of the log, such as a condition or a subject. Each of its v
 shared: []  # the names in learn that have one value for all groups
 burn_in: 0  # the first rows of each run, which the filter sees but the likelihood leaves out
 restarts: 0  # further searches, from random starts
+threads: 1  # of the CPU. null leaves the choice to torch, which suits many particles.
 
 data:
   train_runs: 100  # to simulate, if there is no data.path

@@ -18,6 +18,7 @@ from torchinv.training.building import FITTED_GROUPS, build_filter, is_learned, 
 from torchinv.training.checkpoint import remember, save
 from torchinv.training.matching import all_seen
 from torchinv.training.outputs import BEST, FIT, METRICS, require_free_folder, write_config, write_metrics
+from torchinv.training.threads import cpu_threads
 
 
 def run(settings: Settings) -> float:
@@ -28,14 +29,15 @@ def run(settings: Settings) -> float:
     settings = for_log(replace(settings, config=settings.config | {"checkpoint": None}), "data.path")
     module = _filter(settings)
     log = None if settings["data"]["path"] is None else logged(settings, module)
-    fitted = fit(
-        module,
-        _simulated(settings) if log is None else log.data,
-        settings["learn"],
-        **{name: settings[name] for name in ("shared", "burn_in", "restarts", "truncate")},
-        by=as_one_name(settings["by"]),
-        seed=settings.seed,
-    )
+    with cpu_threads(settings["threads"]):
+        fitted = fit(
+            module,
+            _simulated(settings) if log is None else log.data,
+            settings["learn"],
+            **{name: settings[name] for name in ("shared", "burn_in", "restarts", "truncate")},
+            by=as_one_name(settings["by"]),
+            seed=settings.seed,
+        )
     print(fitted)
     config = _saved_config(settings)
     write_config(folder, config)

@@ -56,7 +56,8 @@ Fit the numbers of a known model to all runs by maximum likelihood. No labels ar
   shared=[NAMES]         those of the numbers that all groups share
   burn_in=N              let the filter see the first N rows of each run, but leave them out of the likelihood
   restarts=N             search again from N random starts, and keep the best
-  truncate=N             for a filter that samples: cut gradients after every N steps, by default 50""",
+  truncate=N             for a filter that samples: cut gradients after every N steps, by default 50
+  threads=N              CPU threads; 1 by default, and more pay only with many particles""",
     "evaluate": """\
 Score inverse filters against attackers, all on the same runs. With inverse=none, score forward filters.
 

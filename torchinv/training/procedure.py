@@ -2,8 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from datetime import datetime
@@ -12,7 +11,7 @@ from typing import Any
 
 import torch
 
-from torchinv.core.errors import InputError, require_count
+from torchinv.core.errors import InputError
 from torchinv.core.filter import Filter
 from torchinv.data.splits import NAMES, Splits
 from torchinv.learned.mixture import has_mixture
@@ -31,6 +30,7 @@ from torchinv.training.results import Result
 from torchinv.training.scoring import run_filter, tracked
 from torchinv.training.stages import Stage
 from torchinv.training.task import FilterTask
+from torchinv.training.threads import cpu_threads
 
 EPOCHS = 5
 # The draws alone move a validation loss by several percent. That must not bring back a blend that was never trained.
@@ -93,7 +93,7 @@ def train(
         # Whatever can be wrong with the final table should show now, and not after the training.
         others = _usable(baselines, data.splits, data.seed)
         point_out_pitfalls(task, data, has_first_stage=first is not None)
-        with _cpu_threads(threads):
+        with cpu_threads(threads):
             if is_writer():
                 begin_training(folder, origin_of(module), replacing=overwrite and not earlier)
                 _announce(module, data.splits, folder)
@@ -164,13 +164,3 @@ def _hyperparameters(task: FilterTask, data: RunsDataModule) -> dict[str, Any]:
         **{name: getattr(task, name) for name in ("lr", "weight_decay", "truncate")},
         **{name: getattr(data, name) for name in ("batch_size", "window", "seed")},
     }
-
-
-@contextmanager
-def _cpu_threads(count: int | None) -> Iterator[None]:
-    before = torch.get_num_threads()
-    torch.set_num_threads(before if count is None else require_count("threads", count))
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
