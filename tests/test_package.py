@@ -11,7 +11,7 @@ import torchinv as ti
 from helpers import assert_same, seeded
 
 LAYERS = ["core", "model", "systems", "resampling", "forward", "inverse", "rkhs", "learned"]
-LAYERS += ["metrics", "data", "analysis", "training", "cli"]
+LAYERS += ["foresight", "hindsight", "live", "metrics", "data", "analysis", "plots", "training", "cli"]
 
 
 def test_import_loads_no_heavy_library():

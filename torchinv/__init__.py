@@ -6,8 +6,11 @@ Counter-Adversarial Systems*, PhD thesis, IIT Delhi, 2025. Docstrings call it "t
 
 from typing import TYPE_CHECKING, Any
 
-from torchinv import learned, metrics, resampling, systems, training
+from torchinv import foresight, hindsight, learned, metrics, plots, resampling, systems, training  # noqa: F401
 from torchinv.analysis.fitting import fit
+from torchinv.analysis.identifying import identify
+from torchinv.analysis.information import Information
+from torchinv.analysis.planning import plan
 from torchinv.analysis.steady import steady_state
 from torchinv.core.correntropy import Correntropy, MixtureCorrentropy
 from torchinv.core.errors import (
@@ -27,6 +30,7 @@ from torchinv.forward.base import ForwardFilter
 from torchinv.forward.dithered import DEKF
 from torchinv.forward.ensemble import EnKF
 from torchinv.forward.gaussian_sum import GSEKF, GSPF
+from torchinv.forward.imm import IMM
 from torchinv.forward.kalman import EKF, KF, SOEKF
 from torchinv.forward.one_step import OneStepEKF, OneStepSOEKF
 from torchinv.forward.particle import GPF, PF
@@ -43,6 +47,8 @@ from torchinv.learned.ensemble import DifferentiableInverseEnKF
 from torchinv.learned.forward import DifferentiableEnKF, DifferentiablePF
 from torchinv.learned.gru import InverseGRU
 from torchinv.learned.particle import DifferentiableInversePF
+from torchinv.live.exporting import export
+from torchinv.live.online import Online
 from torchinv.model.complex import ComplexGaussian, ComplexSystem
 from torchinv.model.composite import Independent, Mixture, RandomStart
 from torchinv.model.conditional import Conditional
@@ -76,6 +82,7 @@ __all__ = [
     "GPF",
     "GSEKF",
     "GSPF",
+    "IMM",
     "KF",
     "PF",
     "QKF",
@@ -104,6 +111,7 @@ __all__ = [
     "Grid",
     "Grouped",
     "Independent",
+    "Information",
     "InputError",
     "InverseCKF",
     "InverseCQKF",
@@ -132,6 +140,7 @@ __all__ = [
     "MixtureCorrentropy",
     "OneStepEKF",
     "OneStepSOEKF",
+    "Online",
     "RKHSEnKF",
     "RandomStart",
     "RunPrior",
@@ -144,12 +153,16 @@ __all__ = [
     "UnknownInputEKF",
     "UnknownInputKF",
     "evaluate",
+    "export",
     "fit",
+    "identify",
     "learnable",
     "learned",
     "learned_values",
     "load",
     "metrics",
+    "plan",
+    "plots",
     "predict",
     "read_logs",
     "resampling",

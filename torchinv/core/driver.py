@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial, reduce
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple, Protocol
 
@@ -13,11 +13,9 @@ from torch import Generator, Tensor
 from torchinv.core.entry import without_autocast
 from torchinv.core.errors import InputError, require_count
 from torchinv.core.estimate import Estimate
-from torchinv.core.precision import is_widened
 from torchinv.core.recomputation import recomputed
-from torchinv.core.step import Step, changed
-from torchinv.core.tensors import as_global, leaves, select, stream, tree_map
-from torchinv.core.unrolled import MAX_FACTOR_DIM, pinned
+from torchinv.core.step import Step
+from torchinv.core.tensors import leaves, select, tree_map
 
 # Results are stacked after this many rows, since a small tensor takes far more memory than its numbers do.
 ROWS_PER_PIECE = 64
@@ -114,48 +112,6 @@ def sweep(
     return belief, Estimate(fields.pop("mean"), fields.pop("cov", None), log_likelihood, **fields)
 
 
-def compiled_advance(**settings: Any) -> Advance:
-    """`_advance` under torch.compile, fed so that one graph serves every row."""
-    from torch.fx.experimental.sym_node import DynamicInt
-
-    def in_one_layout(module: Stepper, belief: Any, row: Row, options: Options) -> tuple[Any, Fields]:
-        belief, fields = _advance(module, belief, row, options)
-        return tree_map(_laid_out, belief), fields
-
-    def with_doubts(module: Stepper, belief: Any, row: Row, options: Options) -> tuple[Any, Fields, Tensor | None]:
-        doubts: list[Tensor] = []
-        noting = Row(changed(row.at, doubts=doubts), row.observations, row.active)
-        belief, fields = in_one_layout(module, belief, noting, options)
-        return belief, fields, reduce(torch.logical_or, [doubt.any() for doubt in doubts]) if doubts else None
-
-    if not settings.keys() & {"backend", "mode"}:
-        # torch's own random kernels, so that a seed gives the draws that it gives without compiling.
-        settings["options"] = {"fallback_random": True} | settings.get("options", {})
-    settings.setdefault("isolate_recompiles", True)
-    compiled = torch.compile(with_doubts, **settings)
-
-    def advance(module: Stepper, belief: Any, row: Row, options: Options) -> tuple[Any, Fields]:
-        # The first row differs from the later ones, and uncompiled code can say what is wrong with a model.
-        if row.at.k > 1 and not is_widened(belief):
-            at = changed(row.at, k=DynamicInt(row.at.k), generator=None)
-            source = stream(row.at.generator, row.observations[0].device)
-            state = None if getattr(module, "_checks_own_cov", False) else source.get_state()  # Those draw nothing.
-            with as_global(row.at.generator):  # A graph cannot take a generator.
-                stepped, fields, in_doubt = compiled(module, belief, Row(at, *row[1:]), options)
-            if not in_doubt:
-                return stepped, fields
-            if state is not None:
-                source.set_state(state)
-        return in_one_layout(module, belief, row, options)
-
-    return advance
-
-
-def _laid_out(tensor: Tensor) -> Tensor:
-    """With strides that depend on the shape alone, since other strides would compile the step again."""
-    return pinned(tensor.contiguous(), 2 if tensor.ndim > 2 and tensor.shape[-2] <= MAX_FACTOR_DIM else 1)
-
-
 def _is_sampled(module: Stepper) -> bool:
     """False if a subclass has an `estimate` of its own."""
     return type(module).estimate is Sampled.estimate
@@ -174,7 +130,7 @@ def _step(module: Stepper, belief: Any, row: Row) -> Any:
     return stepped if row.active is None else select(row.active, stepped, belief)
 
 
-def _advance(module: Stepper, belief: Any, row: Row, options: Options) -> tuple[Any, Fields]:
+def advance_row(module: Stepper, belief: Any, row: Row, options: Options) -> tuple[Any, Fields]:
     belief = _step(module, belief, row)
     return belief, kept(module, belief, options)
 
@@ -189,7 +145,7 @@ def _run(
         if at_once:
             belief = result = _step(module, belief, row)
         else:
-            belief, result = (compiled or _advance)(module, belief, row, options)
+            belief, result = (compiled or advance_row)(module, belief, row, options)
         results.append(result)
         if options.truncate and row.at.k % options.truncate == 0:
             belief = tree_map(Tensor.detach, belief)

@@ -9,10 +9,12 @@ from typing import Any
 from torch import Generator, Tensor
 
 from torchinv.core.collapse import TRIAL_RUNS, collapse
-from torchinv.core.driver import Advance, Options, Row, compiled_advance, sweep
+from torchinv.core.compiling import compiled_advance
+from torchinv.core.driver import Advance, Options, Row, sweep
 from torchinv.core.entry import checking, without_autocast
 from torchinv.core.errors import AccuracyWarning, CollapseWarning, DivergenceWarning, InputError, require_count
 from torchinv.core.estimate import Estimate
+from torchinv.core.hindsight import smoothed
 from torchinv.core.intake import Intake
 from torchinv.core.limits import require_dim, require_states
 from torchinv.core.module import Numbers
@@ -187,6 +189,26 @@ class AbstractForwardFilter(Filter):
         options = Options(generator, truncate, keep_particles, keep_cov, recompute)
         return _in_kind(self._drive(sequences, timeline, options), y)
 
+    def smooth(
+        self,
+        y: Tensor,
+        *,
+        lag: int | None = None,
+        u: Tensor | None = None,
+        dt: Tensor | float | None = None,
+        lengths: Tensor | None = None,
+        generator: Generator | None = None,
+        keep_particles: bool = False,
+        keep_cov: bool = True,
+    ) -> Estimate:
+        """Estimate each row's state from the whole run, or from the rows up to `lag` after it.
+
+        The other arguments are those of `forward`.
+        """
+        sequences, timeline = self._checked_data([y], u, dt, lengths)
+        options = Options(generator, keep_particles=keep_particles, keep_cov=keep_cov)
+        return _in_kind(smoothed(self, sequences, timeline, options, lag), y)
+
     def _data_dims(self) -> dict[str, int]:
         return {"y": self.measurement_dim}
 
@@ -223,6 +245,27 @@ class InverseFilter(Filter):
         sequences, timeline = self._checked_data([x, a], u, dt, lengths)
         options = Options(generator, truncate, keep_particles, keep_cov, recompute)
         return _in_kind(self._drive(sequences, timeline, options), x)
+
+    def smooth(
+        self,
+        x: Tensor,
+        a: Tensor,
+        *,
+        lag: int | None = None,
+        u: Tensor | None = None,
+        dt: Tensor | float | None = None,
+        lengths: Tensor | None = None,
+        generator: Generator | None = None,
+        keep_particles: bool = False,
+        keep_cov: bool = True,
+    ) -> Estimate:
+        """Estimate each row's xhat from the whole run, or from the rows up to `lag` after it.
+
+        The other arguments are those of `forward`.
+        """
+        sequences, timeline = self._checked_data([x, a], u, dt, lengths)
+        options = Options(generator, keep_particles=keep_particles, keep_cov=keep_cov)
+        return _in_kind(smoothed(self, sequences, timeline, options, lag), x)
 
     def _data_dims(self) -> dict[str, int]:
         return {"x": self.space.dim, "a": self.action_dim}

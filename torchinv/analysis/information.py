@@ -1,0 +1,2 @@
+class Information:
+    """Not built yet."""

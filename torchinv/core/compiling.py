@@ -1,0 +1,55 @@
+"""The driver's step under torch.compile."""
+
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchinv.core.driver import Advance, Fields, Options, Row, Stepper, advance_row
+from torchinv.core.precision import is_widened
+from torchinv.core.step import changed
+from torchinv.core.tensors import as_global, stream, tree_map
+from torchinv.core.unrolled import MAX_FACTOR_DIM, pinned
+
+
+def compiled_advance(**settings: Any) -> Advance:
+    """`advance_row` under torch.compile, fed so that one graph serves every row."""
+    from torch.fx.experimental.sym_node import DynamicInt
+
+    def in_one_layout(module: Stepper, belief: Any, row: Row, options: Options) -> tuple[Any, Fields]:
+        belief, fields = advance_row(module, belief, row, options)
+        return tree_map(_laid_out, belief), fields
+
+    def with_doubts(module: Stepper, belief: Any, row: Row, options: Options) -> tuple[Any, Fields, Tensor | None]:
+        doubts: list[Tensor] = []
+        noting = Row(changed(row.at, doubts=doubts), row.observations, row.active)
+        belief, fields = in_one_layout(module, belief, noting, options)
+        return belief, fields, reduce(torch.logical_or, [doubt.any() for doubt in doubts]) if doubts else None
+
+    if not settings.keys() & {"backend", "mode"}:
+        # torch's own random kernels, so that a seed gives the draws that it gives without compiling.
+        settings["options"] = {"fallback_random": True} | settings.get("options", {})
+    settings.setdefault("isolate_recompiles", True)
+    compiled = torch.compile(with_doubts, **settings)
+
+    def advance(module: Stepper, belief: Any, row: Row, options: Options) -> tuple[Any, Fields]:
+        # The first row differs from the later ones, and uncompiled code can say what is wrong with a model.
+        if row.at.k > 1 and not is_widened(belief):
+            at = changed(row.at, k=DynamicInt(row.at.k), generator=None)
+            source = stream(row.at.generator, row.observations[0].device)
+            state = None if getattr(module, "_checks_own_cov", False) else source.get_state()  # Those draw nothing.
+            with as_global(row.at.generator):  # A graph cannot take a generator.
+                stepped, fields, in_doubt = compiled(module, belief, Row(at, *row[1:]), options)
+            if not in_doubt:
+                return stepped, fields
+            if state is not None:
+                source.set_state(state)
+        return in_one_layout(module, belief, row, options)
+
+    return advance
+
+
+def _laid_out(tensor: Tensor) -> Tensor:
+    """With strides that depend on the shape alone, since other strides would compile the step again."""
+    return pinned(tensor.contiguous(), 2 if tensor.ndim > 2 and tensor.shape[-2] <= MAX_FACTOR_DIM else 1)

@@ -1,0 +1,2 @@
+class IMM:
+    """Not built yet."""

@@ -1,0 +1,1 @@
+"""The smoother of each family of filters."""

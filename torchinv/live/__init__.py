@@ -1,0 +1,1 @@
+"""One track at a time, in Python or outside it."""

@@ -1,0 +1,2 @@
+class Online:
+    """Not built yet."""
