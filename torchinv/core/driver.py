@@ -32,6 +32,7 @@ class Options:
     keep_particles: bool = False
     keep_cov: bool = True
     recompute: int | None = None
+    keep_prediction: bool = False
 
     def __post_init__(self) -> None:
         for name in ("truncate", "recompute"):
@@ -98,12 +99,20 @@ def sweep(
 ) -> tuple[Any, Estimate]:
     """The belief after the last row, and the estimates at all rows."""
     recomputing, pieces = options.recompute is not None and torch.is_grad_enabled(), []
+    if options.keep_prediction:
+        start = kept(module, belief, options)["log_likelihood"]
     for stretch in _stretches(rows, options.recompute if recomputing else ROWS_PER_PIECE):
         run = partial(_run, module, stretch, options, compiled)
         belief, piece = recomputed(run, belief, options.generator) if recomputing else run(belief)
         pieces.append(piece)
     fields = {name: torch.cat([piece.pop(name) for piece in pieces], 1) for name in list(pieces[0])}
     so_far = fields.pop("log_likelihood")
+    if options.keep_prediction:
+        before = torch.cat([start.unsqueeze(1), so_far[:, :-1]], 1)
+        if options.truncate:
+            after_cut = torch.arange(so_far.shape[1], device=so_far.device) % options.truncate == 0
+            before = torch.where(after_cut, before.detach(), before)
+        fields["step_log_likelihood"] = so_far - before
     log_likelihood = so_far[:, -1].clone()
     if options.truncate:
         # Cutting the belief also cuts its running log-likelihood, whose gradient is still wanted.

@@ -45,6 +45,8 @@ class Estimate:
     measurement_mean: Tensor | None = None
     particles: Tensor | None = None
     log_weights: Tensor | None = None
+    prediction_cov: Tensor | None = None
+    step_log_likelihood: Tensor | None = None
 
     def __repr__(self) -> str:
         return with_shapes(self)

@@ -170,6 +170,7 @@ class AbstractForwardFilter(Filter):
         keep_particles: bool = False,
         keep_cov: bool = True,
         recompute: int | None = None,
+        keep_prediction: bool = False,
     ) -> Estimate:
         """Filter whole sequences.
 
@@ -184,9 +185,11 @@ class AbstractForwardFilter(Filter):
             keep_cov: False leaves the covariances out of the result, which saves their time and memory.
             recompute: Gradient checkpointing: keep a belief only after every so many steps, and run the steps
                 between them again in the backward pass. The gradient is the same.
+            keep_prediction: Return each row's `prediction` of its observation, with `prediction_cov`, and its
+                `step_log_likelihood`.
         """
         sequences, timeline = self._checked_data([y], u, dt, lengths)
-        options = Options(generator, truncate, keep_particles, keep_cov, recompute)
+        options = Options(generator, truncate, keep_particles, keep_cov, recompute, keep_prediction)
         return _in_kind(self._drive(sequences, timeline, options), y)
 
     def smooth(
@@ -237,13 +240,14 @@ class InverseFilter(Filter):
         keep_particles: bool = False,
         keep_cov: bool = True,
         recompute: int | None = None,
+        keep_prediction: bool = False,
     ) -> Estimate:
         """Filter whole sequences of true states x (runs, steps, n) and actions a (runs, steps, p).
 
         NaN in `a` marks a component that was not observed. The options are those of a forward filter.
         """
         sequences, timeline = self._checked_data([x, a], u, dt, lengths)
-        options = Options(generator, truncate, keep_particles, keep_cov, recompute)
+        options = Options(generator, truncate, keep_particles, keep_cov, recompute, keep_prediction)
         return _in_kind(self._drive(sequences, timeline, options), x)
 
     def smooth(

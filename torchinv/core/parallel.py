@@ -118,7 +118,7 @@ class ParallelInTime(Filter):
         """The most rows to take at once, or 0 if the loop is the better choice."""
         (runs, steps), whole = timeline.shape, Block(timeline, 0, timeline.shape[1])
         needs_loop = torch.is_grad_enabled() and (options.recompute is not None or (options.truncate or 1) > 1)
-        if steps < MIN_ROWS or needs_loop or options.keep_particles or is_compiling():
+        if steps < MIN_ROWS or needs_loop or options.keep_particles or options.keep_prediction or is_compiling():
             return 0
         given = (part for part in (timeline.u, timeline.dt) if part is not None)
         if not is_unwrapped(*chain(sequences, given, self.parameters(), self.buffers())) or not self._can_scan(whole):
