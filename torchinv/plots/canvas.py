@@ -1,0 +1,68 @@
+"""The axis, the lines and the legend, which all pictures draw alike."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torchinv.core.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
+
+GUESS = "guess xhat = x"
+TRUTH_STYLE: dict[str, Any] = {"color": "black", "linewidth": 1.0, "zorder": 2.5}
+GUESS_STYLE: dict[str, Any] = {"color": "0.6", "linewidth": 1.0, "zorder": 1.5}
+# Filters often agree to the width of a line, so each gets a dash pattern as well as a colour.
+DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
+LOG_SCALE_RANGE = 30
+
+
+def axis(ax: "Axes | None", size: tuple[float, float] = (8, 4)) -> "Axes":
+    """A new figure is pyplot's, so that a notebook or `plt.show()` shows it."""
+    from matplotlib.axes import Axes
+
+    if ax is None:
+        from matplotlib import pyplot
+
+        return pyplot.subplots(figsize=size, layout="constrained")[1]
+    if not isinstance(ax, Axes):
+        raise InputError(f"ax must be one matplotlib axis, got {type(ax).__name__}.")
+    return ax
+
+
+def plain(text: object) -> str:
+    """matplotlib would read a name with two dollar signs as a formula."""
+    return str(text).replace("$", r"\$")
+
+
+def line(ax: "Axes", x: np.ndarray, y: np.ndarray, label: str, **style: Any) -> "Line2D":
+    """A value between two gaps gets a dot, since a line would not show it."""
+    known = np.pad(np.isfinite(y) & (np.isfinite(x) if x.dtype.kind == "f" else True), 1)
+    if (alone := known[1:-1] & ~known[:-2] & ~known[2:]).any():
+        style |= {"marker": ".", "markersize": 4, "markevery": alone.tolist()}
+    return ax.plot(x, y, label=plain(label), **style)[0]
+
+
+def time_axis(ax: "Axes", times: np.ndarray, are_steps: bool) -> None:
+    from matplotlib import dates, ticker
+
+    ax.set_xlabel("step" if are_steps else "time")
+    if are_steps:
+        ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+    elif times.dtype.kind == "M":
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
+
+
+def spans_decades(values: np.ndarray) -> bool:
+    """Whether a logarithmic scale suits these values, and would hide none."""
+    values = values[np.isfinite(values)]
+    return bool(len(values) and values.min() > 0 and values.max() > LOG_SCALE_RANGE * values.min())
+
+
+def with_legend(ax: "Axes") -> "Axes":
+    """Each label once, however many calls have drawn on the axis."""
+    handles, labels = ax.get_legend_handles_labels()
+    if entries := dict(zip(labels, handles, strict=True)):
+        ax.legend(entries.values(), entries.keys(), loc="best", fontsize="small")
+    return ax

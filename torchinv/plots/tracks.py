@@ -1,0 +1,210 @@
+"""Pictures of one run."""
+
+import math
+from collections.abc import Iterable, Sequence
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from torchinv.core.arrays import Numbers
+from torchinv.core.errors import InputError, require_count
+from torchinv.plots.canvas import GUESS_STYLE, TRUTH_STYLE, axis, line, plain, time_axis, with_legend
+from torchinv.plots.inputs import Estimated, Runs, checked_level, chosen_component, is_angle, near, unwrapped
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+CLOUD_DOTS = 20_000
+MIN_DOTS_PER_STEP = 20
+
+
+def run(
+    estimate: Estimated,
+    truth: Numbers = None,
+    *,
+    ax: "Axes | None" = None,
+    guess: Numbers = None,
+    run: int = 0,
+    component: int | str = 0,
+    names: Sequence[str] | None = None,
+    time: Numbers = None,
+    lengths: Numbers = None,
+    angles: Iterable[int] = (),
+    level: float = 0.9,
+    relative_to: Numbers = None,
+    label: str = "estimate",
+) -> "Axes":
+    """One component of one run against time, with its band. A second call on the same axis takes the next colour.
+
+    Args:
+        estimate: A filter's result, or means alone, of shape (runs, steps, n) or (steps, n).
+        truth: What was estimated, in the same shape: xhat for an inverse filter, x for a forward one. NaN is a gap.
+        ax: The matplotlib axis to draw on. By default that of a new figure.
+        guess: The true states x, beside an inverse filter's estimate.
+        run: The number of the run.
+        component: Its number, or one of `names`.
+        names: One for each component. By default x0, x1, ...
+        time: Numbers or dates, (steps,) or (runs, steps). By default the steps, from 1.
+        lengths: Rows in each run. Later rows are left out.
+        angles: The components that are angles in radians. They are drawn with no jump at pi.
+        level: The probability of the band, which is Gaussian.
+        relative_to: Subtract this, such as x, from all that is drawn. It shows errors that are small beside the motion.
+        label: The estimate's name in the legend.
+    """
+    runs, width = Runs(estimate, lengths, run), NormalDist().inv_cdf((1 + checked_level(level)) / 2)
+    index, name = chosen_component(component, names, runs.dim)
+    given = {"mean": runs.mean, "truth": runs.beside("truth", truth), "guess": runs.beside("guess", guess)}
+    curves = {key: values[0, :, index] for key, values in given.items() if values is not None}
+    if (origin := runs.beside("relative_to", relative_to)) is not None:
+        curves = {key: values - origin[0, :, index] for key, values in curves.items()}
+    if is_angle(index, angles, runs.dim):
+        reference = unwrapped(curves["mean"]) if origin is None else np.zeros(1)
+        curves = {key: near(values, reference) for key, values in curves.items()}
+    times, mean, ax = runs.times(time), curves["mean"], axis(ax)
+    colour = line(ax, times, mean, label + _ending(runs), linewidth=1.5).get_color()
+    if (std := runs.std) is not None:
+        low, high = mean - width * std[0, :, index], mean + width * std[0, :, index]
+        ax.fill_between(times, low, high, color=colour, alpha=0.25, linewidth=0, label=_named(label, level, "band"))
+    for key, (words, style) in _references(guess).items():
+        if key in curves:
+            line(ax, times, curves[key], words, **style)
+    time_axis(ax, times, time is None)
+    ax.set_ylabel(name if origin is None else f"offset of {name}")
+    return with_legend(ax)
+
+
+def path(
+    estimate: Estimated,
+    truth: Numbers = None,
+    *,
+    ax: "Axes | None" = None,
+    guess: Numbers = None,
+    run: int = 0,
+    components: Sequence[int | str] = (0, 1),
+    names: Sequence[str] | None = None,
+    lengths: Numbers = None,
+    level: float = 0.9,
+    ellipses: int = 12,
+    label: str = "estimate",
+) -> "Axes":
+    """Two components of one run against each other, with ellipses for their covariance. A square marks the start.
+
+    Args:
+        estimate: A filter's result, or means alone, of shape (runs, steps, n) or (steps, n).
+        truth: What was estimated, in the same shape. NaN is a gap.
+        ax: The matplotlib axis to draw on. By default that of a new figure.
+        guess: The true states x, beside an inverse filter's estimate.
+        run: The number of the run.
+        components: The horizontal and the vertical one, by number or by one of `names`.
+        names: One for each component.
+        lengths: Rows in each run. Later rows are left out.
+        level: The probability within an ellipse, for a Gaussian.
+        ellipses: How many to draw, evenly spread over the steps.
+        label: The estimate's name in the legend.
+    """
+    from matplotlib.patches import Ellipse
+
+    runs, radius = Runs(estimate, lengths, run), math.sqrt(-2 * math.log(1 - checked_level(level)))
+    if runs.dim < 2 or not isinstance(components, list | tuple | np.ndarray) or len(components) != 2:
+        raise InputError(f"A path takes two components, got {components!r} of a state with {runs.dim}.")
+    (first, across), (second, up) = (chosen_component(one, names, runs.dim) for one in components)
+    pair, count = [first, second], min(require_count("ellipses", ellipses, 0), runs.mean.shape[1])
+    others = {"truth": runs.beside("truth", truth), "guess": runs.beside("guess", guess)}
+    mean, cov, ax = runs.mean[0][:, pair], runs.field("cov"), axis(ax, (6, 5.5))
+    colour = line(ax, mean[:, 0], mean[:, 1], label + _ending(runs), linewidth=1.5).get_color()
+    ax.scatter(*mean[:1].T, marker="s", s=25, color=colour, zorder=3)
+    for step in np.linspace(len(mean) - 1, 0, count).round().astype(int)[::-1]:
+        if cov is not None and np.isfinite(block := cov[0, step][np.ix_(pair, pair)]).all():
+            variances, directions = np.linalg.eigh(block)
+            minor, major = 2 * radius * np.sqrt(variances.clip(0))
+            tilt = math.degrees(math.atan2(directions[1, 1], directions[0, 1]))
+            colours = {"facecolor": (colour, 0.15), "edgecolor": (colour, 0.6)}
+            name = _named(label, level, "ellipse")
+            ax.add_patch(Ellipse(tuple(mean[step]), major, minor, angle=tilt, label=name, **colours))
+    for key, (words, style) in _references(guess).items():
+        if (values := others[key]) is not None:
+            line(ax, values[0, :, first], values[0, :, second], words, **style)
+    ax.autoscale_view()
+    # Only with equal scales do ellipses keep their shape. Very different spans are likely to be different units.
+    is_shared = ax.get_shared_x_axes().get_siblings(ax) != [ax] or ax.get_shared_y_axes().get_siblings(ax) != [ax]
+    if not is_shared and ax.dataLim.width / 5 < ax.dataLim.height < ax.dataLim.width * 5:
+        ax.set_aspect("equal", adjustable="datalim")
+    ax.set(xlabel=across, ylabel=up)
+    return with_legend(ax)
+
+
+def cloud(
+    estimate: Estimated,
+    truth: Numbers = None,
+    *,
+    ax: "Axes | None" = None,
+    run: int = 0,
+    component: int | str = 0,
+    names: Sequence[str] | None = None,
+    time: Numbers = None,
+    lengths: Numbers = None,
+    angles: Iterable[int] = (),
+) -> "Axes":
+    """One component of a run's particles against time. They are drawn in proportion to their weights.
+
+    Args:
+        estimate: The result of a particle or ensemble filter that was called with `keep_particles=True`.
+        truth: What was estimated, shaped like the estimate's mean. NaN is a gap.
+        ax: The matplotlib axis to draw on. By default that of a new figure.
+        run: The number of the run.
+        component: Its number, or one of `names`.
+        names: One for each component.
+        time: Numbers or dates, (steps,) or (runs, steps). By default the steps, from 1.
+        lengths: Rows in each run. Later rows are left out.
+        angles: The components that are angles in radians. They are drawn with no jump at pi.
+    """
+    runs = Runs(estimate, lengths, run)
+    if (particles := runs.field("particles")) is None:
+        raise InputError("This estimate has no particles. Call a particle or ensemble filter with keep_particles=True.")
+    index, name = chosen_component(component, names, runs.dim)
+    mean, values, log_weights = runs.mean[0, :, index], particles[0, :, :, index], runs.field("log_weights")
+    known = None if (labels := runs.beside("truth", truth)) is None else labels[0, :, index]
+    if is_angle(index, angles, runs.dim):
+        reference = unwrapped(mean)
+        mean, values = near(mean, reference), near(values, reference[:, None])
+        known = None if known is None else near(known, reference)
+    dots = _by_weight(values, np.zeros_like(values) if log_weights is None else log_weights[0])
+    times, count, ax = runs.times(time), dots.shape[1], axis(ax)
+    colour = line(ax, times, mean, "mean" + _ending(runs), linewidth=1).get_color()
+    style = {"s": 14 if len(times) <= 100 else 4, "alpha": min(0.5, max(0.04, 12 / count)), "linewidths": 0}
+    ax.scatter(np.repeat(times, count), dots.ravel(), color=colour, rasterized=True, **style)
+    ax.scatter([], [], color=colour, s=14, alpha=0.5, linewidths=0, label="particles")  # A faint dot would not show.
+    if known is not None:
+        line(ax, times, known, "truth", **TRUTH_STYLE)
+    time_axis(ax, times, time is None)
+    ax.set_ylabel(name)
+    return with_legend(ax)
+
+
+def _by_weight(values: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+    """Evenly spaced quantiles of each step's particles, (steps, N), so that all dots count alike."""
+    count = min(values.shape[1], max(MIN_DOTS_PER_STEP, CLOUD_DOTS // max(1, len(values))))
+    dots = np.full((len(values), count), np.nan)
+    for step, (points, logs) in enumerate(zip(values, log_weights, strict=True)):
+        if (known := np.isfinite(points + logs)).any():
+            weights, shares = np.exp(logs[known] - logs[known].max()), (np.arange(count) + 0.5) / count
+            order = points[known].argsort()
+            dots[step] = points[known][order][np.searchsorted(weights[order].cumsum() / weights.sum(), shares)]
+    return dots
+
+
+def _references(guess: Numbers) -> dict[str, tuple[str, dict[str, Any]]]:
+    """Beside the true state, the attacker's estimate can hardly be called the truth."""
+    truth = "truth" if guess is None else "attacker's estimate xhat"
+    return {"truth": (truth, TRUTH_STYLE), "guess": ("true state x", GUESS_STYLE)}
+
+
+def _named(label: str, level: float, shape: str) -> str:
+    return f"{100 * level:g}% {shape}" + ("" if label == "estimate" else f" of {plain(label)}")
+
+
+def _ending(runs: Runs) -> str:
+    """A line that just stops would pass for a short run."""
+    lost = np.isnan(runs.mean[0]).any(-1)
+    return f" (not finite at step {lost.argmax() + 1})" if lost.any() else ""
