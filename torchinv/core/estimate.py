@@ -28,10 +28,15 @@ class Estimate:
         ess: (runs, steps), the effective sample size of a particle filter. None for other filters.
         pseudo_cov: E[e e^T] of a complex estimate, whose `cov` is E[e e^H]. None for a real one.
         input_mean, input_cov: (runs, steps, p) and (runs, steps, p, p), the estimate of an unknown input.
-        prediction: (runs, steps, m), an RKHS filter's forecast of each observation, made before it was seen.
+        prediction, prediction_cov: (runs, steps, m) and (runs, steps, m, m), the mean and the covariance of each
+            row's observation before it was seen. They need `keep_prediction=True`, but an RKHS filter always gives
+            the first. A complex one also has a `prediction_pseudo_cov`.
+        step_log_likelihood: (runs, steps), each row's share of `log_likelihood`, with `keep_prediction=True`.
         measurement_mean: (runs, steps, m), a learned filter's estimate of the attacker's measurement y.
         particles, log_weights: (runs, steps, N, n) and (runs, steps, N), the particles or ensemble members. Over
             whole sequences they are kept only with `keep_particles=True`.
+        mode_probability: (runs, steps, modes), an IMM's probability of each of its filters.
+        rejected: (runs, steps), True where a filter's gate rejected the measurement. None without a gate.
     """
 
     mean: Tensor
@@ -47,6 +52,9 @@ class Estimate:
     log_weights: Tensor | None = None
     prediction_cov: Tensor | None = None
     step_log_likelihood: Tensor | None = None
+    prediction_pseudo_cov: Tensor | None = None
+    mode_probability: Tensor | None = None
+    rejected: Tensor | None = None
 
     def __repr__(self) -> str:
         return with_shapes(self)
@@ -88,8 +96,18 @@ class Estimate:
             return torch.ones_like(self.mean[..., 0], dtype=torch.bool)
         return torch.stack([part.isfinite().all(-1) for part in parts]).all(0)
 
-    def as_complex(self) -> "Estimate":
-        """This estimate of a `ComplexSystem`'s state, with each pair of components as one complex number."""
+    def as_complex(self, real_observations: bool = False) -> "Estimate":
+        """This estimate of a `ComplexSystem`'s state, with each pair of components as one complex number.
+
+        Args:
+            real_observations: Leave `prediction` and `prediction_cov` real. They stay so, too, if their size is odd.
+        """
         cov, pseudo_cov = (None, None) if self.cov is None else complex_covariances(self.cov)
         particles = None if self.particles is None else to_complex(self.particles)
-        return replace(self, mean=to_complex(self.mean), cov=cov, pseudo_cov=pseudo_cov, particles=particles)
+        result = replace(self, mean=to_complex(self.mean), cov=cov, pseudo_cov=pseudo_cov, particles=particles)
+        if real_observations or self.prediction is None or self.prediction_cov is None or self.prediction.shape[-1] % 2:
+            return result
+        cov, pseudo_cov = complex_covariances(self.prediction_cov)
+        return replace(
+            result, prediction=to_complex(self.prediction), prediction_cov=cov, prediction_pseudo_cov=pseudo_cov
+        )
