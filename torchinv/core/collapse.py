@@ -66,7 +66,7 @@ def collapse(module: Any, belief: Any, result: Estimate, sequences: list[Tensor]
 def _ensemble_collapse(update: EnsembleUpdate, strain: Strain, observed: Tensor) -> str | None:
     if (lost := strain.surprise >= LOST).any():
         return (
-            f"in {_named(lost)}, the observations lay far outside the spread that it predicted. Use more members, "
+            f"in {named_runs(lost)}, the observations lay far outside the spread that it predicted. Use more members, "
             "inflation or localisation, and check the model."
         )
     expected = update.overconfidence(float(strain.pinned.nansum() / observed.sum()))
@@ -91,7 +91,7 @@ def _uneven_weights(shares: Tensor, first: Tensor) -> str | None:
         return f"its weights rest on about {1 / float(shares.nanmean()):.1f} particles"
     rows = counted.sum(1)
     if (stuck := shares.nanmean(1) > 0.5 + rows**-0.5).any():
-        return f"in {_named(stuck)}, its weights rest on one or two particles"
+        return f"in {named_runs(stuck)}, its weights rest on one or two particles"
     if first.mean() > 0.5 + 0.49 / math.sqrt(len(first)):
         return "the first observation leaves one or two particles, since the prior is far wider"
     return None
@@ -148,6 +148,6 @@ def _copies(belief: Particles) -> Particles:
     return Particles(take(belief.states, heaviest), equal, belief.log_likelihood)
 
 
-def _named(chosen: Tensor) -> str:
+def named_runs(chosen: Tensor) -> str:
     runs = chosen.nonzero().flatten().tolist()
     return f"{len(runs)} of {len(chosen)} runs ({', '.join(map(str, runs[:5]))}{', ...' * (len(runs) > 5)})"

@@ -1,0 +1,130 @@
+"""What `identify` says about its own answer: ties, collapsed clouds, and candidates that all fail."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchinv.analysis.odds import Odds
+from torchinv.core.collapse import named_runs
+from torchinv.core.errors import AccuracyWarning, CollapseWarning
+
+CLEAR_ODDS = 20.0
+SIGMAS = 3.0
+SURE = 0.999
+# Shares of collapsed rows: in one run of the candidate that leads it, and in all runs of any candidate.
+MAX_COLLAPSED_LEADER, MAX_COLLAPSED_RIVAL = 0.2, 0.5
+# The tests of fit want both a clear and a sizeable departure, since no model of a long log is perfect.
+FIT_SIGMAS, MAX_RESIDUAL, MAX_CORRELATION = 4.5, 3.0, 0.15
+MIN_SIZE, MAX_SIZE, MIN_SIZE_IF_SKEWED = 0.7, 1.25, 0.15
+MIN_RESIDUALS = 10
+
+
+class Finding(NamedTuple):
+    text: str
+    category: type[Warning] | None = None  # None for a mere note
+
+
+def listed(names: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+def ties(names: list[str], overall: Odds, of_runs: Tensor, probability: Tensor) -> tuple[list[str], list[Finding]]:
+    """The candidates that are level with the best. `of_runs` are the log-likelihoods (runs, candidates)."""
+    best, *others = probability.argsort(descending=True, stable=True).tolist()
+    gaps = (overall.log_likelihood[best] - overall.log_likelihood).abs()
+    errors = SIGMAS * overall.variance[best].sqrt()
+    is_same = torch.isclose(of_runs.unsqueeze(-1), of_runs.unsqueeze(-2), rtol=1e-5, atol=1e-4).all(0)
+    reasons: dict[str, list[str]] = {}
+    for other in others:
+        if is_same[best, other]:
+            reason = "they give these actions the same likelihood"
+        elif gaps[other] <= errors[other]:
+            reason = "the difference is within the Monte Carlo error. More particles may help"
+        elif gaps[other] < math.log(CLEAR_ODDS):
+            reason = f"the actions favour one by less than {CLEAR_ODDS:.0f} to 1. More or longer runs may help"
+        else:
+            continue
+        reasons.setdefault(reason, []).append(names[other])
+    found = [
+        Finding(f"{listed([names[best], *level])} cannot be told apart: {reason}.", AccuracyWarning)
+        for reason, level in reasons.items()
+    ]
+    tied = [name for level in reasons.values() for name in level]
+    for group in is_same.unique(dim=0):
+        if group.sum() > 1 and not group[best]:
+            twins = listed([name for name, is_in in zip(names, group, strict=True) if is_in])
+            found.append(Finding(f"{twins} cannot be told apart either way: their likelihoods are the same."))
+    return [names[best], *tied] if tied else [], found
+
+
+def disagreement(names: list[str], last: Tensor) -> list[Finding]:
+    """`last` are the probabilities (runs, candidates) at the end of each run. A stray run or two prove nothing."""
+    counts = (last > SURE).sum(0)
+    sure = [f"{count} of {name}" for name, count in zip(names, counts.tolist(), strict=True) if count > len(last) / 10]
+    if len(sure) < 2:
+        return []
+    text = f"The runs disagree, with {listed(sure)}. The overall probabilities take one attacker to have made them all."
+    return [Finding(text, AccuracyWarning)]
+
+
+def collapses(names: list[str], shares: Tensor, leaders: Tensor) -> list[Finding]:
+    """`shares` (runs, candidates) of the rows have collapsed, and `leaders` (runs,) are the most probable."""
+    remedy = "Use more particles, and check the model's noises."
+    if (stuck := shares.gather(1, leaders.unsqueeze(1)).squeeze(1) > MAX_COLLAPSED_LEADER).any():
+        text = f"In {named_runs(stuck)}, even the best likelihood rests on a collapsed cloud, so do not trust it."
+        return [Finding(f"{text} {remedy}", CollapseWarning)]
+    if rivals := [name for name, share in zip(names, shares.mean(0), strict=True) if share > MAX_COLLAPSED_RIVAL]:
+        text = (
+            f"In most rows, the likelihood of {listed(rivals)} rests on a collapsed cloud. Either the attacker is far "
+            "from that, or its inverse filter needs more particles."
+        )
+        return [Finding(text, CollapseWarning)]
+    if shares.any():
+        return [Finding("Some rows' likelihoods rest on a collapsed cloud, and each counts for a limited amount.")]
+    return []
+
+
+def misfit(residuals: Tensor, is_gaussian: Tensor) -> tuple[bool | None, list[Finding]]:
+    """Whether the whitened `residuals` (runs, steps, p) of each run's best candidate look like the truth's.
+
+    Those have a mean square of one and no memory, whatever their distribution. `is_gaussian` is (runs,).
+    """
+    if (~residuals.isnan()).sum() < MIN_RESIDUALS:
+        return None, [Finding("There are too few predicted actions to test whether any candidate fits.")]
+    residuals = residuals.double().clamp(-MAX_RESIDUAL, MAX_RESIDUAL)
+    earlier = _previous(residuals)
+    signs = _signs(residuals.flatten(0, 1)[None], earlier.flatten(0, 1)[None], is_gaussian.all()[None])
+    advice = "The probabilities only rank the candidates. Check the system's noises, or add candidates."
+    if seen := [sign for sign, shows in signs.items() if shows]:
+        return False, [
+            Finding(f"None of the candidates fits: the best one's errors {seen[0]}. {advice}", AccuracyWarning)
+        ]
+    # Among many runs, a few are odd by chance.
+    odd = torch.stack(list(_signs(residuals, earlier, is_gaussian).values())).any(0)
+    if odd.float().mean() > 0.05:
+        return False, [Finding(f"None of the candidates fits in {named_runs(odd)}. {advice}", AccuracyWarning)]
+    return True, []
+
+
+def _previous(residuals: Tensor) -> Tensor:
+    """Each component's last residual before each row, across gaps."""
+    rows = torch.arange(residuals.shape[1], device=residuals.device).unsqueeze(-1)
+    latest = residuals.gather(1, torch.where(residuals.isnan(), 0, rows).cummax(1).values)
+    return torch.cat([torch.full_like(latest[:, :1], torch.nan), latest[:, :-1]], 1)
+
+
+def _signs(residuals: Tensor, earlier: Tensor, is_gaussian: Tensor) -> dict[str, Tensor]:
+    """For each of a batch of residuals (batch, rows, p), whether some component shows each sign of a wrong model."""
+    size, margin = residuals.square().nanmean(1), FIT_SIGMAS * (2 / (~residuals.isnan()).sum(1)).sqrt()
+    # A distribution with heavy tails keeps much of its variance beyond the limit on residuals.
+    least = torch.where(is_gaussian, MIN_SIZE, MIN_SIZE_IF_SKEWED).unsqueeze(-1)
+    products = residuals * earlier
+    is_clear = products.nansum(1).abs() > FIT_SIGMAS * products.square().nansum(1).sqrt()
+    return {
+        "are larger than it predicts": (size > (1 + margin).clamp_min(MAX_SIZE)).any(-1),
+        "follow a pattern from row to row": (is_clear & (products.nanmean(1).abs() > MAX_CORRELATION)).any(-1),
+        "are smaller than it predicts": (size < (-margin).exp().minimum(least)).any(-1) & is_gaussian,
+    }

@@ -1,0 +1,63 @@
+"""Chooses one kind of inverse filter for all the candidates that have no exact one, so that they share its bias."""
+
+from collections.abc import Callable, Mapping
+
+import torch
+from torch import Tensor
+
+from torchinv.analysis.evidence import Evidence, first_rows
+from torchinv.analysis.odds import bounded
+from torchinv.core.filter import InverseFilter
+from torchinv.model.trajectories import Trajectories
+
+Inverses = Mapping[str, InverseFilter]
+Run = Callable[[Inverses, Trajectories], dict[str, Evidence]]
+
+MAX_VARIANCE = 0.04  # of a row's log-likelihood, on average: that of about 25 effective particles
+TRIAL_RUNS, TRIAL_STEPS = 8, 100
+CONTENDING = 0.25  # how far a candidate's log-likelihood per row may be behind the best
+
+
+def chosen(
+    methods: list[dict[str, InverseFilter]], data: Trajectories, observed: Tensor, run: Run
+) -> tuple[Inverses, dict[str, Evidence]]:
+    """The first method unless its clouds are too sparse, and otherwise the one that predicts the actions best."""
+    found = run(methods[0], data)
+    if len(methods) == 1 or _leading_variance(list(found.values()), observed) <= MAX_VARIANCE:
+        return methods[0], found
+    runs = observed[:, :TRIAL_STEPS].any(1).nonzero().flatten()
+    runs = runs[:: -(-len(runs) // TRIAL_RUNS)] if len(runs) else observed.any(1).nonzero()[0]
+    steps = max(TRIAL_STEPS, int(observed[runs].cumsum(1).amax(0).lt(TRIAL_STEPS).sum()))
+    part = first_rows(data[runs], steps)
+    trials = [run(method, part) for method in methods[1:]]
+    rows = [_rows(found)[runs, :steps], *map(_rows, trials)]
+    best = _best_method(torch.stack(rows, -1), observed[runs, :steps].sum(1))
+    if best:
+        found = trials[best - 1] if part.x.shape == data.x.shape else run(methods[best], data)
+    return methods[best], found
+
+
+def _rows(found: Mapping[str, Evidence]) -> Tensor:
+    return torch.stack([one.log_likelihood for one in found.values()], -1)
+
+
+def _leading_variance(evidence: list[Evidence], observed: Tensor) -> float:
+    """Of each run's most likely candidate. That a wrong one collapses is no fault of the method."""
+    rows, collapsed, variance = (
+        torch.stack([getattr(one, name) for one in evidence], -1)
+        for name in ("log_likelihood", "collapsed", "variance")
+    )
+    leader = bounded(rows, collapsed).sum(1).argmax(-1, keepdim=True)
+    return float(variance.where(~collapsed, 1.0).sum(1).gather(-1, leader).sum() / observed.sum())
+
+
+def _best_method(rows: Tensor, counts: Tensor) -> int:
+    """From log-likelihoods (runs, steps, candidates, methods), by all the candidates that some method favours.
+
+    No approximation can on average predict better than the truth, so the highest likelihood marks the closest one.
+    """
+    flat = rows.flatten(-2)
+    totals = bounded(flat, torch.ones_like(flat, dtype=torch.bool)).sum(1).unflatten(-1, rows.shape[-2:])
+    own_best = totals.amax(-1)
+    contends = own_best >= own_best.amax(-1, keepdim=True) - CONTENDING * counts.unsqueeze(-1)
+    return int(totals[contends].sum(0).argmax())
