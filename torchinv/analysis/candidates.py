@@ -9,10 +9,12 @@ from torch import Tensor
 
 from torchinv.core.errors import InputError
 from torchinv.core.filter import Filter, InverseFilter
+from torchinv.core.intake import Gaps
 from torchinv.core.parallel import is_unchanged
 from torchinv.forward.base import ForwardFilter
 from torchinv.forward.kalman import EKF, KF, SOEKF
 from torchinv.forward.sigma_point import CKF, CQKF, QKF, UKF
+from torchinv.inverse.base import ModelInverseFilter
 from torchinv.inverse.ensemble import InverseEnKF
 from torchinv.inverse.kalman import InverseKF
 from torchinv.inverse.particle import InversePF
@@ -26,6 +28,22 @@ Candidates = Mapping[str, Filter] | Sequence[Filter]
 KALMAN_IF_LINEAR = (KF, EKF, SOEKF, UKF, CKF, QKF, CQKF)
 MEMBERS_PER_ACTION = 5  # An ensemble needs several members for each component that it observes.
 PROBED_STATES = 64
+
+
+class Reader(ModelInverseFilter):
+    """Checks and converts data as every inverse filter of the system does. What differs is left to the real ones."""
+
+    _takes_commands = True
+    init = step = estimate = None  # type: ignore[assignment]
+
+    def __init__(self, system: System) -> None:
+        super().__init__(system, None)
+
+    def _needed_inputs(self, gaps: Gaps) -> Tensor:
+        return torch.zeros_like(gaps.missing)
+
+    def _fixed_step(self) -> None:
+        return None
 
 
 def named(system: System, candidates: Candidates) -> dict[str, Any]:
@@ -116,5 +134,5 @@ def sampling_inverses(
     return found
 
 
-def method_of(inverse: Filter) -> str:
-    return "guided " * bool(getattr(inverse, "guided", False)) + type(inverse).__name__
+def method_of(inverse: Filter, is_exact: bool) -> str:
+    return "guided " * bool(getattr(inverse, "guided", False)) + type(inverse).__name__ + " (exact)" * is_exact

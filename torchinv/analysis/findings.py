@@ -99,9 +99,8 @@ def misfit(residuals: Tensor, is_gaussian: Tensor) -> tuple[bool | None, list[Fi
     signs = _signs(residuals.flatten(0, 1)[None], earlier.flatten(0, 1)[None], is_gaussian.all()[None])
     advice = "The probabilities only rank the candidates. Check the system's noises, or add candidates."
     if seen := [sign for sign, shows in signs.items() if shows]:
-        return False, [
-            Finding(f"None of the candidates fits: the best one's errors {seen[0]}. {advice}", AccuracyWarning)
-        ]
+        text = f"None of the candidates fits: the best one's errors {seen[0]}. {advice}"
+        return False, [Finding(text, AccuracyWarning)]
     # Among many runs, a few are odd by chance.
     odd = torch.stack(list(_signs(residuals, earlier, is_gaussian).values())).any(0)
     if odd.float().mean() > 0.05:

@@ -9,7 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchinv.analysis import findings
-from torchinv.analysis.candidates import Candidates, exact_inverse, method_of, named, sampling_inverses
+from torchinv.analysis.candidates import Candidates, Reader, exact_inverse, method_of, named, sampling_inverses
 from torchinv.analysis.evidence import CLOUDS, Evidence, evidence_of, mixed
 from torchinv.analysis.findings import Finding
 from torchinv.analysis.identified import Identified
@@ -21,7 +21,6 @@ from torchinv.core.errors import AccuracyWarning, DivergenceError, DivergenceWar
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import InverseFilter, _in_kind
 from torchinv.forward.base import require_system
-from torchinv.inverse.base import ModelInverseFilter
 from torchinv.inverse.ensemble import InverseEnKF
 from torchinv.inverse.particle import InversePF
 from torchinv.model.system import System
@@ -140,9 +139,7 @@ def _result(
         log_likelihood=of_runs.to(like),
         estimate=_in_kind(estimate, given),
         collapsed=shares.to(like),
-        methods=[
-            method_of(one) + " (exact)" * is_exact for one, is_exact in zip(inverses.values(), exact, strict=True)
-        ],
+        methods=list(map(method_of, inverses.values(), exact)),
         tied=tied,
         fits=fits,
         notes=[finding.text for finding in said],
@@ -160,29 +157,17 @@ def _of_methods(inverses: Inverses, exact: list[bool]) -> list[Finding]:
         return []
     text = f"The likelihood of {findings.listed(rough)} is an approximation"
     if len(set(kinds.values())) > 1 and {InverseEnKF, None} != set(kinds.values()):
-        return [
-            Finding(f"{text}, and the inverse filters differ in kind, so their biases may decide.", AccuracyWarning)
-        ]
+        return [Finding(f"{text}, and the filters differ in kind, so their biases may decide.", AccuracyWarning)]
     return [Finding(f"{text}, whose bias the probabilities do not allow for.")]
 
 
 def _checked_runs(system: System, x: Numbers, a: Numbers, u: Numbers, dt: Numbers, lengths: Numbers) -> Trajectories:
     """As any inverse filter of the system would take them, with NaN for the actions that it says to ignore."""
-    reader = _Reader(system, None)
+    reader = Reader(system)
     (x, a), timeline = reader._checked_data([x, a], u, dt, lengths)
     if system.action.noise.may_be_infinite:
         a = torch.stack([reader._heeded(a[:, row], at) for row, at in enumerate(timeline.steps(None))], 1)
     return Trajectories(x=x, a=a, u=timeline.given_u, dt=timeline.dt, lengths=timeline.lengths)
-
-
-class _Reader(ModelInverseFilter):
-    """Only checks and converts data."""
-
-    _takes_commands = True
-    init = step = estimate = None  # type: ignore[assignment]
-
-    def _report_gaps(self) -> None:
-        """The real filters will."""
 
 
 def _checked_prior(prior: Mapping[str, float] | Numbers, names: list[str]) -> Tensor:

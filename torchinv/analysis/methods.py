@@ -43,10 +43,8 @@ def _rows(found: Mapping[str, Evidence]) -> Tensor:
 
 def _leading_variance(evidence: list[Evidence], observed: Tensor) -> float:
     """Of each run's most likely candidate. That a wrong one collapses is no fault of the method."""
-    rows, collapsed, variance = (
-        torch.stack([getattr(one, name) for one in evidence], -1)
-        for name in ("log_likelihood", "collapsed", "variance")
-    )
+    fields = ("log_likelihood", "collapsed", "variance")
+    rows, collapsed, variance = (torch.stack([getattr(one, name) for one in evidence], -1) for name in fields)
     leader = bounded(rows, collapsed).sum(1).argmax(-1, keepdim=True)
     return float(variance.where(~collapsed, 1.0).sum(1).gather(-1, leader).sum() / observed.sum())
 

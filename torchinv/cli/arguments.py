@@ -10,9 +10,9 @@ from torchinv.cli.settings import CONFIGS
 from torchinv.core.errors import InputError
 from torchinv.training.outputs import results_in
 
-LINEUPS = {"forward": "attackers", "inverse": "defenders"}
+LINEUPS = {"forward": "attackers", "inverse": "defenders", "assumed": "assumptions"}
 PATH_KEYS: tuple[str, ...] = ("output_dir", "output", "input", "checkpoint", "data.path", "forward.path")
-PATH_KEYS += ("assumed.path", "hydra.run.dir", "hydra.sweep.dir")
+PATH_KEYS += ("assumed.path", "plot", "hydra.run.dir", "hydra.sweep.dir")
 # As in configs/common.yaml and train.yaml, for a saved config, which has no such entries.
 OUTPUT_DIR = "outputs/${now:%Y-%m-%d_%H-%M-%S_%f}"
 HYDRA_DEFAULTS = {
@@ -36,7 +36,7 @@ def key_of(override: str) -> str:
 def prepared(command: str, arguments: list[str]) -> Arguments:
     """Quote paths, which Hydra's grammar would parse, and spell out the shorthands.
 
-    data.path implies data=logs, and is predict's input. In evaluate, forward=a,b and inverse=a,b list the filters.
+    data.path implies data=logs, and is predict's input. In evaluate and identify, a list of choices is a line-up.
     """
     parser = argparse.ArgumentParser(f"torchinv {command}", add_help=False, allow_abbrev=False)
     for short, long in (("-cp", "--config-path"), ("-cn", "--config-name"), ("-cd", "--config-dir"), ("-c", "--cfg")):
@@ -73,6 +73,9 @@ def prepared(command: str, arguments: list[str]) -> Arguments:
 
 def _spelled_out(command: str, override: str, sweeping: bool) -> str:
     key, _, value = override.partition("=")
+    if command == "evaluate" and key == "checkpoint" and not sweeping and _is_list_of_paths(value):
+        paths = (path.strip().strip("'\"") for path in value.removeprefix("[").removesuffix("]").split(","))
+        return f"{key}=[{','.join(_quoted(Path(path).expanduser()) for path in paths if path)}]"
     if key in PATH_KEYS and value not in ("", "null") and value[0] not in "'\"" and "${" not in value:
         if sweeping and ("\\" in value or value.startswith(("choice(", "sort(", "shuffle(", "range("))):
             return override
@@ -80,8 +83,17 @@ def _spelled_out(command: str, override: str, sweeping: bool) -> str:
         return f"{key}=" + ",".join(path if path == "null" else _quoted(Path(path).expanduser()) for path in paths)
     if command == "evaluate" and key in LINEUPS and "," in value and not sweeping:
         return f"{LINEUPS[key]}=[{value.strip('[]')}]"
+    if command == "identify" and key == "assumed":  # Also in a sweep, since one candidate at a time compares nothing.
+        return f"candidates=[{value.strip('[]')}]"
+    if command == "identify" and key.startswith("assumed."):  # It goes to each candidate that has such a setting.
+        return f"++{override}"
     # Lightning has many more options than trainer/default.yaml, and checks their names itself.
     return f"++{override}" if key.startswith("trainer.") else override
+
+
+def _is_list_of_paths(value: str) -> bool:
+    is_listed = "," in value or (value.startswith("[") and value.endswith("]"))
+    return is_listed and value[0] not in "'\"" and "${" not in value and not Path(value).expanduser().exists()
 
 
 def _is_choice(key: str, override: str) -> bool:

@@ -48,7 +48,9 @@ def job_settings(command: str, config: DictConfig, repeats: Path | None) -> Iter
             # What a job reads, its own code included, stays where the command was typed.
             stack.enter_context(patch.object(sys, "path", [*sys.path, job.runtime.cwd]))
             for section, key in ((values, "input"), (values, "checkpoint"), (values["data"], "path")):
-                if section.get(key):
+                if isinstance(section.get(key), list):
+                    section[key] = [str(Path(job.runtime.cwd, str(path))) for path in section[key]]
+                elif section.get(key):
                     section[key] = str(Path(job.runtime.cwd, str(section[key])))
             if values.get("output_dir") and not _has_own_dir(job):
                 Path(values["output_dir"]).mkdir(parents=True, exist_ok=True)

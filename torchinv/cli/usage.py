@@ -10,6 +10,7 @@ Estimate what an attacker's tracking filter believes, from your own state x and 
 
   train      train a learned inverse filter, on simulated runs or on logs
   fit        fit the numbers of a known model without labels, with standard errors
+  identify   tell which of several filters is the attacker's
   evaluate   compare known-model filters and checkpoints
   simulate   write simulated runs to a CSV file
   predict    estimate the attacker's belief for each row of a log
@@ -26,7 +27,8 @@ Train a learned filter (dpf, denkf, gru) or fit a known model, then score it on 
   torchinv train experiment=nanobench_best data.path=FOLDER
   torchinv train system=linear3 forward=kf inverse=ikf loss=action 'learn={sensor_noise:10}'
 
-  output_dir=DIR         gets best.ckpt, last.ckpt, metrics.json, config.yaml and tensorboard/
+  output_dir=DIR         gets best.ckpt, last.ckpt, metrics.json, config.yaml, tensorboard/,
+                         run.png, errors.png and calibration.png
   resume=true            go on from the last.ckpt in output_dir, after Ctrl-C or a crash
   trust=true             let that checkpoint name classes outside torchinv
   data.path=PATH         train on a log or a folder of logs, not on simulated runs
@@ -49,7 +51,7 @@ Fit the numbers of a known model to all runs by maximum likelihood. No labels ar
   torchinv fit system=linear3 forward=kf inverse=none 'learn=[process_noise,sensor_noise]'
   torchinv fit experiment=blob_tracking data.path=FILE
 
-  output_dir=DIR         gets fit.csv, best.ckpt, metrics.json and config.yaml
+  output_dir=DIR         gets fit.csv, fit.png, best.ckpt, metrics.json and config.yaml
   data.path=PATH         a log or a folder of logs; without one, data.train_runs runs are simulated
   learn=[NAMES]          the numbers to fit, or {NAME:START}; with inverse=none, those of the forward filter
   by=COLUMN              give each value of this column, such as a condition, its own numbers; or [A,B]
@@ -58,6 +60,21 @@ Fit the numbers of a known model to all runs by maximum likelihood. No labels ar
   restarts=N             search again from N random starts, and keep the best
   truncate=N             for a filter that samples: cut gradients after every N steps, by default 50
   threads=N              CPU threads; 1 by default, and more pay only with many particles""",
+    "identify": """\
+Give the probability that each candidate is the attacker's filter. No labels are needed.
+
+  torchinv identify system=growth assumed=ekf,ukf,enkf,pf data.path=runs.csv output_dir=DIR
+  torchinv identify system=growth forward=pf assumed=enkf,pf data.test_runs=10
+
+  assumed=A,B            the candidates; by default ekf,ukf,enkf,pf
+  assumed.NAME=VALUE     a setting of each candidate that has it, such as particles=100
+  candidates={..}        in place of assumed: labels, each with a choice or a _target_ mapping
+  output_dir=DIR         gets identify.csv, identify.png, metrics.json and config.yaml
+  data.path=PATH         a log or a folder of logs; without one, runs against forward= are simulated
+  data.test_runs=N       number of simulated runs, or a list of a log's run ids
+  prior=[..]             the candidates' probabilities before any data; equal by default
+  particles=N            of the defender, for each candidate and run; more lower the Monte Carlo error
+  threads=N              CPU threads; by default torch's choice""",
     "evaluate": """\
 Score inverse filters against attackers, all on the same runs. With inverse=none, score forward filters.
 
@@ -66,12 +83,15 @@ Score inverse filters against attackers, all on the same runs. With inverse=none
   torchinv evaluate checkpoint=DIR/best.ckpt forward=pf
   torchinv evaluate checkpoint=DIR/best.ckpt data.path=FOLDER
 
-  checkpoint=FILE        a trained filter, by default scored on the test runs of its training
-  output_dir=DIR         gets metrics.json, errors.png and config.yaml
+  checkpoint=FILE        a trained filter, by default scored on the test runs of its training; or A,B to compare
+  assumed=A,B            score each inverse filter once for each attacker that it might assume
+  output_dir=DIR         gets metrics.json, config.yaml, run.png, errors.png and calibration.png
   data.path=PATH         score on every run of a log or a folder of logs
   held_out=true          leave out the runs that the checkpoint was trained or validated on
   data.test_runs=N       number of simulated runs, or a list of a log's run ids
   data.components=[..]   score only these components of the state
+  smooth=true            estimate each row from the whole run, later rows included
+  smooth_lag=N           smooth with only the N rows after each
   bounds=false           skip the Cramer-Rao bounds
   compile=true           compile each defender's step, which pays on large batches
   trust=true             allow a checkpoint that names classes outside torchinv""",
@@ -94,6 +114,10 @@ The log streams through temporary files in TMPDIR, so it need not fit in memory.
   input=PATH             a log, or a folder of logs; data.path= does the same
   inverse=none           run the forward filter on y0.., though the log has actions too
   output=FILE            the CSV or TSV file to write
+  named=true             call the columns mean_NAME and std_NAME, after those of x
+  plot=run.png           draw one run; plot_run=ID chooses it
+  smooth=true            estimate each row from the whole run, later rows included
+  smooth_lag=N           smooth with only the N rows after each, which lets long runs stream
   checkpoint=FILE        a trained filter, which remembers its column names
   trust=true             allow a checkpoint that names classes outside torchinv""",
 }
@@ -141,6 +165,7 @@ GROUPS = {
 GROUPS_SHOWN = {
     "train": list(GROUPS),
     "fit": ["system", "forward", "inverse", "assumed", "data", "experiment"],
+    "identify": ["system", "forward", "assumed", "data"],
     "evaluate": ["system", "forward", "inverse", "assumed", "resampler", "data", "experiment"],
     "simulate": ["system", "forward"],
     "predict": ["system", "forward", "inverse", "assumed", "resampler"],
@@ -151,6 +176,8 @@ def command_help(command: str, configs: Path) -> str:
     options = [SHARED] if command == "simulate" else [CHUNKS, SHARED, "", LOGS]
     if command == "fit":
         options = [line for line in SHARED.splitlines() if "dtype=" not in line] + ["", LOGS]
+    if command == "identify":
+        options.remove(CHUNKS)
     lines = [f"usage: torchinv {command} [key=value ...]", "", COMMANDS[command], *options, "", "Choices:"]
     for group in GROUPS_SHOWN[command]:
         choices = ", ".join(sorted(file.stem for file in (configs / group).glob("*.yaml")))
