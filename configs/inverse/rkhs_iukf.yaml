@@ -1,6 +1,8 @@
 _target_: torchinv.InverseRKHSUKF
 assumed: ${assumed}
 kappa: 1.0
+alpha: 1.0  # van der Merwe's scaled points are kappa 0, alpha 1.0e-3 and beta 2
+beta: 0.0
 known: [g, R]
 use_state: true
 dictionary: {_target_: torchinv.ALD, threshold: 0.1, size: 30}

@@ -6,6 +6,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -26,9 +27,19 @@ MAX_BEND = 0.2  # in radians: how far from that line its values may lie
 Nodes = tuple[np.ndarray, np.ndarray]
 
 
+class Centred(NamedTuple):
+    """The mean of some values at a rule's points, and offsets whose weighted second moment is their covariance."""
+
+    mean: Tensor  # (..., m)
+    offsets: Tensor  # (..., N, m)
+    weights: Tensor  # (..., N)
+
+
 @dataclass(frozen=True)
 class PointRule(Transform):
     """Statistical linear regression on points mean + L node, where L L' = cov."""
+
+    needs_float64 = False
 
     # Not functools.cache, which torch.compile would bypass, to trace SciPy.
     _known: dict[int, Nodes] = field(default_factory=dict, init=False, repr=False, compare=False)
@@ -56,12 +67,54 @@ class PointRule(Transform):
         white = whitener(cov.expand(*mean.shape, -1))
         offsets, weights = self.offsets(white.factor)
         outputs = _unwrapped(function, mean, offsets, space)
-        model = regress(offsets, white, outputs, weights, Space(space.dim), isinstance(cov, Factor))
+        model = self.regress(self._inputs(offsets, weights), white, outputs, weights, Space(space.dim), cov)
         return model._replace(value=space.wrap(model.value))
 
     def mean(self, function: Function, mean: Tensor, cov: Covariance, space: Space) -> Tensor:
         offsets, weights = self.offsets(cholesky(cov.expand(*mean.shape, -1)))
-        return space.wrap(Space(space.dim).mean(_unwrapped(function, mean, offsets, space), weights))
+        return space.wrap(self._average(_unwrapped(function, mean, offsets, space), weights))
+
+    def centred(self, values: Tensor, weights: Tensor, space: Space) -> Centred:
+        """Of `values` (..., N, m) at the points that have these `weights`."""
+        return Centred(*space.centre(values, weights), weights)
+
+    def regress(
+        self, inputs: Tensor, white: Whitener, outputs: Tensor, weights: Tensor, space: Space, cov: Covariance
+    ) -> Affine:
+        """The least-squares affine model of `outputs`, given the `centred` offsets of inputs that `white` whitens.
+
+        If their `cov` is a square root, the residuals are fitted again, since the rounding of far points swamps the
+        slope along a thin direction.
+        """
+        value, deviations, weights = self.centred(outputs, weights, space)
+        standard = matmul(inputs, white.matrix.mT)
+
+        def loading_of(values: Tensor) -> Tensor:
+            return matmul((weights.unsqueeze(-1) * values).mT, standard)
+
+        loading = loading_of(deviations)
+        slope = matmul(loading, white.matrix)
+        if not isinstance(cov, Factor):
+            return Affine(value, slope, weighted_cov(deviations - matmul(standard, loading.mT), weights))
+        for _ in range(REFINEMENTS):
+            slope = slope + matmul(loading_of(deviations - matmul(inputs, slope.mT)), white.matrix)
+        unexplained = deviations - matmul(inputs, slope.mT)
+        rounding = 16 * EPSILON * (outputs.abs() + matmul(inputs.abs(), slope.mT.abs())).amax(-2, keepdim=True)
+        return Affine(value, slope, weighted_cov(unexplained * (unexplained.abs() > rounding), weights))
+
+    def around(self, inner: Transform, dim: int) -> "PointRule":
+        """This rule, for a function that itself applies `inner` in `dim` dimensions."""
+        return self
+
+    def require_resolved(self, name: str, function: Function, x: Tensor) -> None:
+        """Refuse a function whose rounding, near the probe states x, would swamp the distance between the points."""
+
+    def _average(self, values: Tensor, weights: Tensor) -> Tensor:
+        return Space(values.shape[-1]).mean(values, weights)
+
+    def _inputs(self, offsets: Tensor, weights: Tensor) -> Tensor:
+        """The points' own offsets, in the form that `centred` gives."""
+        return offsets
 
     def _cached_nodes(self, dim: int) -> Nodes:
         if dim not in self._known:
@@ -102,30 +155,6 @@ def _unwrapped(function: Function, mean: Tensor, offsets: Tensor, space: Space) 
     is_linear = misfits.abs().amax(-2, keepdim=True) < MAX_BEND
     turns = torch.round((straight + misfits - changes.detach()) / math.tau) * is_linear  # none for a plain number
     return centre + changes + math.tau * turns
-
-
-def regress(
-    offsets: Tensor, white: Whitener, outputs: Tensor, weights: Tensor, space: Space, refine: bool = False
-) -> Affine:
-    """The least-squares affine model of `outputs`, given centred inputs `offsets` that `white` whitens.
-
-    `refine` fits the residuals again, since the rounding of far points swamps the slope along a thin direction.
-    """
-    value, deviations = space.centre(outputs, weights)
-    standard = matmul(offsets, white.matrix.mT)
-
-    def loading_of(values: Tensor) -> Tensor:
-        return matmul((weights.unsqueeze(-1) * values).mT, standard)
-
-    loading = loading_of(deviations)
-    slope = matmul(loading, white.matrix)
-    if not refine:
-        return Affine(value, slope, weighted_cov(deviations - matmul(standard, loading.mT), weights))
-    for _ in range(REFINEMENTS):
-        slope = slope + matmul(loading_of(deviations - matmul(offsets, slope.mT)), white.matrix)
-    unexplained = deviations - matmul(offsets, slope.mT)
-    rounding = 16 * EPSILON * (outputs.abs() + matmul(offsets.abs(), slope.mT.abs())).amax(-2, keepdim=True)
-    return Affine(value, slope, weighted_cov(unexplained * (unexplained.abs() > rounding), weights))
 
 
 def _axes(dim: int) -> np.ndarray:

@@ -18,11 +18,18 @@ from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.core.transforms import Affine, FirstOrder, Transform
 from torchinv.forward.base import ForwardFilter
+from torchinv.model.channel import Channel
 from torchinv.model.distributions import Distribution
 from torchinv.model.system import System
 
 HeldStep = Callable[[Tensor, Tensor], Tensor]
 """A step as a function of the belief's vector and of y, with its gains and covariances held fixed."""
+
+
+def require_resolved(rule: Transform, system: System, channel: Channel) -> None:
+    if isinstance(rule, PointRule) and rule.needs_float64 and not channel.is_matrix:
+        x, at = system.probe()
+        rule.require_resolved(channel.function.name, lambda x: channel._differentiated(x, at), x)
 
 
 class KalmanTypeFilter(ForwardFilter):
@@ -40,8 +47,10 @@ class KalmanTypeFilter(ForwardFilter):
         """The step's result, and the step as a function of (z, y) around it."""
 
     def _require_slopes(self) -> None:
-        if not isinstance(self.transform, PointRule):
-            for channel in (self.system.dynamics, self.system.sensor):
+        for channel in (self.system.dynamics, self.system.sensor):
+            if isinstance(self.transform, PointRule):
+                require_resolved(self.transform, self.system, channel)
+            else:
                 channel.require_slopes(type(self).__name__, *self.system.probe())
 
     def _evaluations(self) -> int:

@@ -1,24 +1,34 @@
 """Sigma-point filters. Each draws new points for the measurement, after the process noise has been added."""
 
 from torchinv.core.correntropy import Robustness
-from torchinv.core.point_rules import Cubature, CubatureQuadrature, GaussHermite, Unscented
+from torchinv.core.point_rules import Cubature, CubatureQuadrature, GaussHermite
+from torchinv.core.scaled_points import unscented
 from torchinv.forward.gaussian import GaussianFilter
 from torchinv.model.distributions import Distribution
 from torchinv.model.system import System
 
 
 class UKF(GaussianFilter):
-    """The unscented Kalman filter, with Julier's 2n + 1 points. The centre's weight is kappa / (n + kappa)."""
+    """The unscented Kalman filter, with 2n + 1 points. By default they are Julier's.
+
+    Args:
+        kappa: With the default `alpha`, the centre's weight is kappa / (n + kappa).
+        alpha: Scales the points, which lie alpha sqrt(n + kappa) deviations from the mean.
+        beta: In covariances, the centre's weight gains 1 - alpha^2 + beta. Van der Merwe's usual choice is
+            `kappa=0, alpha=1e-3, beta=2`.
+    """
 
     def __init__(
         self,
         system: System,
         kappa: float = 1.0,
         *,
+        alpha: float = 1.0,
+        beta: float = 0.0,
         correntropy: Robustness | None = None,
         prior: Distribution | None = None,
     ) -> None:
-        super().__init__(system, Unscented(kappa), correntropy, prior)
+        super().__init__(system, unscented(kappa, alpha, beta), correntropy, prior)
 
 
 class CKF(GaussianFilter):

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Generator, Tensor
 
 from torchinv.core import kalman
@@ -13,13 +14,13 @@ from torchinv.core.factor import Covariance, Factor
 from torchinv.core.filter import BatchShape, Belief, batch_axes, require_batch
 from torchinv.core.kalman import GaussianBelief
 from torchinv.core.linalg import cholesky, sandwich, weighted_cov, whitener
-from torchinv.core.point_rules import MAX_POINTS, PointRule, point_out_wrapping, regress
+from torchinv.core.point_rules import MAX_POINTS, PointRule, point_out_wrapping
 from torchinv.core.precision import guarded, rebuilt, watch_beside
 from torchinv.core.step import Step
 from torchinv.core.tensors import pad_dims, tree_map
 from torchinv.core.transforms import Affine, Transform, stacked
 from torchinv.forward.base import ForwardFilter
-from torchinv.forward.gaussian import KalmanTypeFilter
+from torchinv.forward.gaussian import KalmanTypeFilter, require_resolved
 from torchinv.inverse.base import ModelInverseFilter, attackers_at
 from torchinv.model.distributions import Distribution
 from torchinv.model.system import System
@@ -68,7 +69,12 @@ class InverseGaussianFilter(ModelInverseFilter):
                 f"{type(self).__name__} would replay {inner:,} points at each of its {own:,}, which makes "
                 f"{own * inner:,}, and the limit is {MAX_NESTED_POINTS:,}. Lower the orders, or use InverseCQKF."
             )
-        if not isinstance(transform, PointRule):
+        if isinstance(transform, PointRule):
+            self.transform = transform = transform.around(assumed.transform, assumed.space.dim)
+            for channel in (assumed.system.dynamics, assumed.system.sensor):
+                require_resolved(transform, assumed.system, channel)
+            require_resolved(transform, system, system.action)
+        else:
             for channel in (assumed.system.dynamics, assumed.system.sensor) * isinstance(assumed.transform, PointRule):
                 channel.require_slopes(type(self).__name__, *assumed.system.probe())
             system.action.require_slopes(type(self).__name__, *system.probe())
@@ -126,6 +132,12 @@ class InversePointFilter(InverseGaussianFilter):
     transform: PointRule
 
     def _predict(self, belief: InverseGaussianBelief, x: Tensor, at: Step) -> tuple[GaussianBelief, Belief, Affine]:
+        if not self.transform.needs_float64 or x.dtype == torch.float64:
+            return self._replay(belief, x, at)
+        found = self._replay(tree_map(Tensor.double, belief), x.double(), at)
+        return tree_map(lambda part: part.to(x.dtype), found)
+
+    def _replay(self, belief: InverseGaussianBelief, x: Tensor, at: Step) -> tuple[GaussianBelief, Belief, Affine]:
         assumed, action, space, axis = self.assumed, self.system.action, self.assumed._vector_space, x.ndim - 1
         mean, cov = stacked((belief.z.mean, belief.z.cov), self._measurement(x, at))
         point_out_wrapping(self.transform, cov, mean.shape[-1], space.angles, at, limit=math.pi / 2)
@@ -135,9 +147,8 @@ class InversePointFilter(InverseGaussianFilter):
         attackers = assumed.step(assumed._with_vector(copies, space.wrap(z)), y, at)
 
         z = assumed._vector(attackers)
-        mean, offsets = space.centre(z, weights)
-        is_factored = isinstance(cov, Factor)
-        spread = Factor.of_points(offsets, weights) if is_factored else weighted_cov(offsets, weights)
+        mean, offsets, moments = self.transform.centred(z, weights, space)
+        spread = Factor.of_points(offsets, moments) if isinstance(cov, Factor) else weighted_cov(offsets, moments)
         predicted = GaussianBelief(mean, spread, belief.log_likelihood)
         # A negative centre weight could make the averaged covariance indefinite.
         shares = weights.clamp_min(0) / weights.clamp_min(0).sum(-1, keepdim=True)
@@ -145,7 +156,7 @@ class InversePointFilter(InverseGaussianFilter):
 
         points, at = assumed._mean_from(z), action.seeing(assumed, attacker, at)
         actions = action.expected(points, at)
-        model = regress(offsets, whitener(predicted.cov), actions, weights, action.space, is_factored)
+        model = self.transform.regress(offsets, whitener(predicted.cov), actions, weights, action.space, cov)
         return predicted, attacker, model.plus_noise(action.noise_among(points, weights, at))
 
 

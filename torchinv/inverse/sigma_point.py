@@ -4,7 +4,8 @@
 """
 
 from torchinv.core.correntropy import Robustness
-from torchinv.core.point_rules import Cubature, CubatureQuadrature, GaussHermite, Unscented
+from torchinv.core.point_rules import Cubature, CubatureQuadrature, GaussHermite
+from torchinv.core.scaled_points import unscented
 from torchinv.forward.base import ForwardFilter
 from torchinv.forward.sigma_point import CKF, CQKF, QKF, UKF
 from torchinv.inverse.gaussian import InversePointFilter
@@ -13,7 +14,10 @@ from torchinv.model.system import System
 
 
 class InverseUKF(InversePointFilter):
-    """The inverse unscented Kalman filter. `kappa` is its own, and need not be the attacker's."""
+    """The inverse unscented Kalman filter. `kappa`, `alpha` and `beta` place its own points, as in `UKF`.
+
+    They need not be the attacker's.
+    """
 
     def __init__(
         self,
@@ -21,11 +25,13 @@ class InverseUKF(InversePointFilter):
         assumed: ForwardFilter | None = None,
         kappa: float = 1.0,
         *,
+        alpha: float = 1.0,
+        beta: float = 0.0,
         correntropy: Robustness | None = None,
         prior: Distribution | None = None,
     ) -> None:
-        assumed = assumed or UKF(system, kappa, correntropy=correntropy)
-        super().__init__(system, assumed, Unscented(kappa), correntropy, prior)
+        assumed = assumed or UKF(system, kappa, alpha=alpha, beta=beta, correntropy=correntropy)
+        super().__init__(system, assumed, unscented(kappa, alpha, beta), correntropy, prior)
 
 
 class InverseCKF(InversePointFilter):

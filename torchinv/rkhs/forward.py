@@ -9,6 +9,7 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, batch_axes
 from torchinv.core.step import Step
 from torchinv.forward.base import ForwardFilter, require_system
+from torchinv.forward.gaussian import require_resolved
 from torchinv.model.distributions import Distribution
 from torchinv.model.system import System
 from torchinv.rkhs.online_em import OnlineEM, RKHSBelief, checked_known
@@ -80,12 +81,17 @@ class RKHSEKF(RKHSFilter):
 class RKHSUKF(RKHSFilter):
     """`RKHSEKF` with sigma points in place of Jacobians.
 
-    The points span two successive states of n components, so they lie sqrt(2 n + kappa) deviations from the mean.
+    The points span two successive states of n components, so they lie alpha sqrt(2 n + kappa) deviations from the
+    mean. `alpha` and `beta` are those of `UKF`.
     """
 
-    def __init__(self, system: System, kappa: float = 1.0, **options: Any) -> None:
-        smoother = GaussianSmoother.unscented(require_system(system).space, system.sensor.space, kappa)
+    def __init__(
+        self, system: System, kappa: float = 1.0, *, alpha: float = 1.0, beta: float = 0.0, **options: Any
+    ) -> None:
+        smoother = GaussianSmoother.unscented(require_system(system).space, system.sensor.space, kappa, alpha, beta)
         super().__init__(system, smoother, **options)
+        for channel in (system.dynamics, system.sensor):
+            require_resolved(smoother.transform, system, channel)
 
 
 class RKHSEnKF(RKHSFilter):

@@ -10,6 +10,7 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, batch_axes, require_batch
 from torchinv.core.step import Step
 from torchinv.forward.base import require_system
+from torchinv.forward.gaussian import require_resolved
 from torchinv.inverse.base import ModelInverseFilter
 from torchinv.model.distributions import Distribution
 from torchinv.model.system import System
@@ -66,9 +67,19 @@ class InverseRKHSEKF(InverseRKHSFilter):
 class InverseRKHSUKF(InverseRKHSFilter):
     """`InverseRKHSEKF` with the sigma points of `RKHSUKF` in place of Jacobians."""
 
-    def __init__(self, system: System, assumed: None = None, kappa: float = 1.0, **options: Any) -> None:
-        smoother = GaussianSmoother.unscented(require_system(system).space, system.action.space, kappa)
+    def __init__(
+        self,
+        system: System,
+        assumed: None = None,
+        kappa: float = 1.0,
+        *,
+        alpha: float = 1.0,
+        beta: float = 0.0,
+        **options: Any,
+    ) -> None:
+        smoother = GaussianSmoother.unscented(require_system(system).space, system.action.space, kappa, alpha, beta)
         super().__init__(system, assumed, smoother, **options)
+        require_resolved(smoother.transform, system, system.action)
 
 
 class InverseRKHSEnKF(InverseRKHSFilter):

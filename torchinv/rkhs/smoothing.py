@@ -15,8 +15,9 @@ from torchinv.core.factor import Factor, dense
 from torchinv.core.kalman import Conditioned, GaussianBelief
 from torchinv.core.linalg import identity_like, sandwich
 from torchinv.core.module import Module
-from torchinv.core.point_rules import Unscented, point_out_wrapping
+from torchinv.core.point_rules import point_out_wrapping
 from torchinv.core.precision import gaussian_estimate, guarded
+from torchinv.core.scaled_points import unscented
 from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.core.tensors import draw_gaussian
@@ -92,12 +93,14 @@ class GaussianSmoother(Smoother):
         return cls(space, observed_space, FirstOrder(), FirstOrder())
 
     @classmethod
-    def unscented(cls, space: Space, observed_space: Space, kappa: float) -> "GaussianSmoother":
-        """The thesis's points span z, so they lie sqrt(2 n + kappa) deviations out."""
-        pair_rule = Unscented(kappa)
+    def unscented(
+        cls, space: Space, observed_space: Space, kappa: float, alpha: float = 1.0, beta: float = 0.0
+    ) -> "GaussianSmoother":
+        """The thesis's points span z, so they lie alpha sqrt(2 n + kappa) deviations out."""
+        pair_rule = unscented(kappa, alpha, beta)
         pair_rule.evaluations(2 * space.dim)  # refuses a wrong kappa
         # Half of those points leave the first state at its mean, so for f and h they merge with the central one.
-        return cls(space, observed_space, Unscented(kappa + space.dim), pair_rule)
+        return cls(space, observed_space, unscented(kappa + space.dim, alpha, beta), pair_rule)
 
     def start(self, system: System, prior: Distribution, batch: Batch, generator: Generator | None) -> GaussianBelief:
         belief: GaussianBelief = system.started(prior, GaussianBelief.start(*system.moments(prior, batch, generator)))
