@@ -23,6 +23,9 @@ from torchinv.model.system import System
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 # Keys that the configs gained after users could swap in their own classes, with the values that change nothing.
 LATER_KEYS = {
+    "gate": None,
+    "alpha": 1.0,
+    "beta": 0.0,
     "guided": False,
     "spread": 1.0,
     "xhat_only": False,
@@ -140,13 +143,14 @@ def targets(spec: Any) -> Iterator[Any]:
 
 def system_user(spec: Any, trust: bool = True, is_outermost: bool = True) -> str | None:
     """The target of `spec` if it takes a system, or else the first one within it that cannot do without."""
-    if not isinstance(spec, dict):
+    if not isinstance(spec, dict | list):
         return None
-    if "_target_" in spec:
+    if isinstance(spec, dict) and "_target_" in spec:
         wanted = inspect.signature(locate(spec["_target_"], trust)).parameters.get("system")
         if wanted and (is_outermost or (wanted.default is wanted.empty and "system" not in spec)):
             return str(spec["_target_"])
-    return next(filter(None, (system_user(value, trust, False) for value in spec.values())), None)
+    parts = spec.values() if isinstance(spec, dict) else spec
+    return next(filter(None, (system_user(part, trust, False) for part in parts)), None)
 
 
 def is_learned(spec: Mapping[str, Any]) -> bool:
