@@ -1,14 +1,43 @@
-"""The way from `Filter.smooth` to the smoother of each family."""
+"""The way from `Filter.smooth` to the smoothers, which lie in a later layer and register here."""
 
-from typing import Any
+from collections.abc import Callable
+from functools import singledispatch
+from typing import Any, cast
 
 from torch import Tensor
 
 from torchinv.core.driver import Options
-from torchinv.core.errors import InputError
+from torchinv.core.errors import InputError, require_count
 from torchinv.core.estimate import Estimate
 from torchinv.core.sequences import Timeline
 
+ABLE = (
+    "The Kalman-type, Gaussian-sum, ensemble and particle filters can, forward and inverse, and so can the "
+    "differentiable particle and ensemble filters."
+)
 
-def smoothed(module: Any, sequences: list[Tensor], timeline: Timeline, options: Options, lag: int | None) -> Estimate:
-    raise InputError(f"{type(module).__name__} cannot smooth.")
+
+@singledispatch
+def smoother_of(module: Any) -> Callable[[list[Tensor], Timeline, Options, int | None, Any], Estimate]:
+    """The smoother of this filter's family."""
+    raise InputError(f"{type(module).__name__} cannot smooth. {ABLE}")
+
+
+def require_smoother(module: Any) -> None:
+    smoother_of(module)
+    own = (kind for kind in type(module).__mro__ if not kind.__module__.startswith("torchinv."))
+    for name in sorted({"step", "estimate"} & set().union(*map(vars, own), vars(module))):
+        raise InputError(f"{type(module).__name__} cannot smooth, because it has its own {name}. {ABLE}")
+
+
+def smoothed(
+    module: Any, sequences: list[Tensor], timeline: Timeline, options: Options, lag: int | None, belief: Any = None
+) -> Estimate:
+    """A filtered `belief` continues earlier rows. The caller then has to report runs that are lost."""
+    lag = None if lag is None else require_count("lag", lag, minimum=0)
+    require_smoother(module)
+    if lag != 0:
+        return smoother_of(module)(sequences, timeline, options, lag, belief)
+    if belief is None:
+        return cast(Estimate, module._drive(sequences, timeline, options))
+    return cast(Estimate, module._sweep(belief, sequences, timeline, options)[1])

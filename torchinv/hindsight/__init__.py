@@ -1,1 +1,3 @@
-"""The smoother of each family of filters."""
+"""The smoothers behind `Filter.smooth`. Importing a family's module registers it."""
+
+from torchinv.hindsight import banks, kalman  # noqa: F401

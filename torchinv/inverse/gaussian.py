@@ -108,6 +108,11 @@ class InverseGaussianFilter(ModelInverseFilter):
         z = kalman.predict(belief.z, transition)
         return z, attacker, self._action_model(z, attacker, at)
 
+    def _models(self, belief: InverseGaussianBelief, x: Tensor, at: Step) -> tuple[Affine, Affine]:
+        """The step from z to the next z, and from that to the action, as `_predict` sees them."""
+        transition, attacker = self._transition(belief, x, at)
+        return transition, self._action_model(kalman.predict(belief.z, transition), attacker, at)
+
     def _measurement(self, x: Tensor, at: Step) -> tuple[Tensor, Tensor]:
         return self.system.sensor.expected(x, at), self.system.sensor.noise_cov(x, at)
 
@@ -123,6 +128,14 @@ class InverseGaussianFilter(ModelInverseFilter):
         return model.plus_noise(action.noise_cov(self.assumed._mean_from(z.mean), at))
 
 
+class Replayed(NamedTuple):
+    """The points of a rule."""
+
+    offsets: Tensor  # (*batch, N, d), of z from its mean before the step
+    weights: Tensor
+    attackers: Belief  # after the step
+
+
 class InversePointFilter(InverseGaussianFilter):
     """Replays the assumed filter's whole step, gain included, at each point of a rule over (z, y).
 
@@ -133,19 +146,31 @@ class InversePointFilter(InverseGaussianFilter):
 
     def _predict(self, belief: InverseGaussianBelief, x: Tensor, at: Step) -> tuple[GaussianBelief, Belief, Affine]:
         if not self.transform.needs_float64 or x.dtype == torch.float64:
-            return self._replay(belief, x, at)
-        found = self._replay(tree_map(Tensor.double, belief), x.double(), at)
+            return self._predict_from(belief, self._replayed(belief, x, at), at)
+        found = self._predict(tree_map(Tensor.double, belief), x.double(), at)
         return tree_map(lambda part: part.to(x.dtype), found)
 
-    def _replay(self, belief: InverseGaussianBelief, x: Tensor, at: Step) -> tuple[GaussianBelief, Belief, Affine]:
-        assumed, action, space, axis = self.assumed, self.system.action, self.assumed._vector_space, x.ndim - 1
+    def _models(self, belief: InverseGaussianBelief, x: Tensor, at: Step) -> tuple[Affine, Affine]:
+        points, rule, cov = self._replayed(belief, x, at), self.transform, belief.z.cov
+        inputs, z = rule._inputs(points.offsets, points.weights), self.assumed._vector(points.attackers)
+        transition = rule.regress(inputs, whitener(cov), z, points.weights, self.assumed._vector_space, cov)
+        return transition, self._predict_from(belief, points, at)[-1]
+
+    def _replayed(self, belief: InverseGaussianBelief, x: Tensor, at: Step) -> Replayed:
+        assumed, space, axis = self.assumed, self.assumed._vector_space, x.ndim - 1
         mean, cov = stacked((belief.z.mean, belief.z.cov), self._measurement(x, at))
         point_out_wrapping(self.transform, cov, mean.shape[-1], space.angles, at, limit=math.pi / 2)
         offsets, weights = self.transform.offsets(cholesky(cov))
         z, y = (mean.unsqueeze(-2) + offsets).split([space.dim, assumed.measurement_dim], -1)
         copies = tree_map(lambda part: part.unsqueeze(axis).expand(*weights.shape, *part.shape[axis:]), belief.attacker)
         attackers = assumed.step(assumed._with_vector(copies, space.wrap(z)), y, at)
+        return Replayed(offsets[..., : space.dim], weights, attackers)
 
+    def _predict_from(
+        self, belief: InverseGaussianBelief, replayed: Replayed, at: Step
+    ) -> tuple[GaussianBelief, Belief, Affine]:
+        assumed, action, space = self.assumed, self.system.action, self.assumed._vector_space
+        (_, weights, attackers), cov = replayed, belief.z.cov
         z = assumed._vector(attackers)
         mean, offsets, moments = self.transform.centred(z, weights, space)
         spread = Factor.of_points(offsets, moments) if isinstance(cov, Factor) else weighted_cov(offsets, moments)
