@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from typing import Any, NamedTuple, Protocol
 
 import torch
@@ -13,6 +13,7 @@ from torch import Generator, Tensor
 from torchinv.core.entry import without_autocast
 from torchinv.core.errors import InputError, require_count
 from torchinv.core.estimate import Estimate
+from torchinv.core.prediction import foreseen, step_shares
 from torchinv.core.recomputation import recomputed
 from torchinv.core.step import Step
 from torchinv.core.tensors import leaves, select, tree_map
@@ -33,6 +34,7 @@ class Options:
     keep_cov: bool = True
     recompute: int | None = None
     keep_prediction: bool = False
+    keep_step_log_likelihood: bool = False  # without the predictions, which take another step each
 
     def __post_init__(self) -> None:
         for name in ("truncate", "recompute"):
@@ -40,6 +42,10 @@ class Options:
                 require_count(name, getattr(self, name))
         if not isinstance(self.generator, Generator | None):
             raise InputError(f"generator must be like torch.Generator().manual_seed(0), got {self.generator!r}.")
+
+    @property
+    def keeps_steps(self) -> bool:
+        return self.keep_prediction or self.keep_step_log_likelihood
 
 
 class Stepper(Protocol):
@@ -99,20 +105,17 @@ def sweep(
 ) -> tuple[Any, Estimate]:
     """The belief after the last row, and the estimates at all rows."""
     recomputing, pieces = options.recompute is not None and torch.is_grad_enabled(), []
-    if options.keep_prediction:
-        start = kept(module, belief, options)["log_likelihood"]
+    if options.keeps_steps:
+        first = next(rows := iter(rows))
+        start, first_k, rows = kept(module, belief, options)["log_likelihood"], first.at.k, chain([first], rows)
     for stretch in _stretches(rows, options.recompute if recomputing else ROWS_PER_PIECE):
         run = partial(_run, module, stretch, options, compiled)
         belief, piece = recomputed(run, belief, options.generator) if recomputing else run(belief)
         pieces.append(piece)
     fields = {name: torch.cat([piece.pop(name) for piece in pieces], 1) for name in list(pieces[0])}
     so_far = fields.pop("log_likelihood")
-    if options.keep_prediction:
-        before = torch.cat([start.unsqueeze(1), so_far[:, :-1]], 1)
-        if options.truncate:
-            after_cut = torch.arange(so_far.shape[1], device=so_far.device) % options.truncate == 0
-            before = torch.where(after_cut, before.detach(), before)
-        fields["step_log_likelihood"] = so_far - before
+    if options.keeps_steps:
+        fields["step_log_likelihood"] = step_shares(start, so_far, first_k, options.truncate)
     log_likelihood = so_far[:, -1].clone()
     if options.truncate:
         # Cutting the belief also cuts its running log-likelihood, whose gradient is still wanted.
@@ -149,8 +152,10 @@ def _run(
 ) -> tuple[Any, Fields]:
     """The belief after `rows`, and their estimates, stacked over time."""
     at_once = not compiled and _is_sampled(module) and sum(map(Tensor.numel, leaves(belief))) <= MAX_STACKED_ENTRIES
-    results = []
+    results, predictions = [], []
     for row in rows:
+        if options.keep_prediction:
+            predictions.append(foreseen(module, belief, row.observations[:-1], row.at))
         if at_once:
             belief = result = _step(module, belief, row)
         else:
@@ -158,5 +163,9 @@ def _run(
         results.append(result)
         if options.truncate and row.at.k % options.truncate == 0:
             belief = tree_map(Tensor.detach, belief)
-    stacked = tree_map(lambda *column: torch.stack(column, 1), *results)
-    return belief, kept(module, stacked, options) if at_once else stacked
+    fields = kept(module, _stacked(results), options) if at_once else _stacked(results)
+    return belief, _stacked(predictions) | fields if predictions else fields  # A filter's own prediction comes first.
+
+
+def _stacked(rows: list[Any]) -> Any:
+    return tree_map(lambda *column: torch.stack(column, 1), *rows)

@@ -4,6 +4,7 @@ import inspect
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import Any
 
 from torch import Generator, Tensor
@@ -20,10 +21,12 @@ from torchinv.core.limits import require_dim, require_states
 from torchinv.core.module import Numbers
 from torchinv.core.outlook import first_of, showing, starting
 from torchinv.core.precision import blurred_component
+from torchinv.core.prediction import Future, forecasted, tidied
 from torchinv.core.sequences import Timeline
 from torchinv.core.showing import with_settings
 from torchinv.core.space import Space
 from torchinv.core.step import Step
+from torchinv.core.yielding import Hospitable, yielding
 
 Belief = Any
 """A named tuple of tensors, or of other beliefs, that all start with the same batch axes."""
@@ -45,12 +48,13 @@ def require_batch(log_likelihood: Tensor, *vectors: Tensor) -> None:
             )
 
 
-def _in_kind(estimate: Estimate, given: Numbers) -> Estimate:
-    """A complex estimate for complex data."""
-    return estimate.as_complex() if "complex" in str(getattr(given, "dtype", "")) else estimate
+def _in_kind(estimate: Estimate, *given: Numbers) -> Estimate:
+    """A complex estimate for complex data. The last of them is the observation."""
+    are_complex = ["complex" in str(getattr(sequence, "dtype", "")) for sequence in given]
+    return estimate.as_complex(real_observations=not are_complex[-1]) if are_complex[0] else estimate
 
 
-class Filter(Intake):
+class Filter(Intake, Hospitable):
     """`init`, `step` and `estimate` over an immutable belief. A filter keeps no state between calls."""
 
     step: Callable[..., Belief]
@@ -98,10 +102,20 @@ class Filter(Intake):
             return self.init(timeline.shape[:1], options.generator)
 
     def _drive(self, sequences: list[Tensor], timeline: Timeline, options: Options) -> Estimate:
-        belief, result = self._sweep(self._first_belief(sequences, timeline, options), sequences, timeline, options)
+        return self._filtered(sequences, timeline, options)[1]
+
+    def _filtered(self, sequences: list[Tensor], timeline: Timeline, options: Options) -> tuple[Belief, Estimate]:
+        """Each run's last belief, and the estimates at all rows, with warnings about whatever looks wrong."""
+        start = self._first_belief(sequences, timeline, options)
+        belief, result = self._sweep(start, sequences, timeline, options)
+        if options.keeps_steps:
+            stepwise = result
+            if result.step_log_likelihood is None:  # A sweep of the filter's own, with no loop, has left them out.
+                stepwise = Filter._sweep(self, start, sequences, timeline, options)[1]
+            result = replace(result, **tidied(stepwise, sequences[-1], timeline))
         self._report_divergence(~(result._numbers_are_finite if self._checks_own_cov else result.finite))
         self._report_doubts(belief, result, sequences, timeline)
-        return result
+        return belief, result
 
     def _steps(self, belief: Belief, sequences: list[Tensor], timeline: Timeline, options: Options) -> Iterable[Step]:
         """The context of each row. A filter can add to it whatever is faster to compute for all rows at once."""
@@ -131,11 +145,11 @@ class Filter(Intake):
         if problem:
             warnings.warn(f"{type(self).__name__} is probably overconfident: {problem}", CollapseWarning, stacklevel=2)
 
-    def _report_divergence(self, diverged: Tensor) -> None:
+    def _report_divergence(self, diverged: Tensor, rows: str = "") -> None:
         runs = diverged.any(1).nonzero().flatten().tolist()
         if runs:
             places = ", ".join(f"run {run} at step {int(diverged[run].int().argmax()) + 1}" for run in runs[:5])
-            message = f"{type(self).__name__} diverged in {len(runs)} of {len(diverged)} runs: {places}"
+            message = f"{type(self).__name__} diverged in {len(runs)} of {len(diverged)} runs{rows}: {places}"
             warnings.warn(message + (", ..." if len(runs) > 5 else "."), DivergenceWarning, stacklevel=2)
 
 
@@ -185,13 +199,14 @@ class AbstractForwardFilter(Filter):
             keep_cov: False leaves the covariances out of the result, which saves their time and memory.
             recompute: Gradient checkpointing: keep a belief only after every so many steps, and run the steps
                 between them again in the backward pass. The gradient is the same.
-            keep_prediction: Return each row's `prediction` of its observation, with `prediction_cov`, and its
-                `step_log_likelihood`.
+            keep_prediction: Return each row's `prediction` and `prediction_cov`, made before its observation was
+                seen, and its `step_log_likelihood`. That takes a second step for each row, and changes no estimate.
         """
         sequences, timeline = self._checked_data([y], u, dt, lengths)
         options = Options(generator, truncate, keep_particles, keep_cov, recompute, keep_prediction)
         return _in_kind(self._drive(sequences, timeline, options), y)
 
+    @yielding
     def smooth(
         self,
         y: Tensor,
@@ -211,6 +226,38 @@ class AbstractForwardFilter(Filter):
         sequences, timeline = self._checked_data([y], u, dt, lengths)
         options = Options(generator, keep_particles=keep_particles, keep_cov=keep_cov)
         return _in_kind(smoothed(self, sequences, timeline, options, lag), y)
+
+    @yielding
+    def forecast(
+        self,
+        y: Tensor,
+        steps: int,
+        *,
+        u: Tensor | None = None,
+        dt: Tensor | float | None = None,
+        lengths: Tensor | None = None,
+        future_u: Tensor | None = None,
+        future_dt: Tensor | float | None = None,
+        generator: Generator | None = None,
+        keep_particles: bool = False,
+        keep_cov: bool = True,
+    ) -> Estimate:
+        """Estimate the state in the rows after each run's last one, and predict their measurements.
+
+        The result holds only those rows. Its `prediction` is their y, and its `log_likelihood` that of the history.
+
+        Args:
+            y: The history (runs, rows, m), which `u`, `dt` and `lengths` describe.
+            steps: How many rows to look ahead.
+            future_u: The inputs to come, (runs, steps, input_dim), or (steps, input_dim) for all runs.
+            future_dt: The step lengths to come, shaped like `dt`. By default those of the history, if they are even.
+
+        The other arguments are those of `forward`.
+        """
+        sequences, timeline = self._checked_data([y], u, dt, lengths)
+        options = Options(generator, keep_particles=keep_particles, keep_cov=keep_cov)
+        future = Future(require_count("steps", steps), None, future_u, future_dt)
+        return _in_kind(forecasted(self, sequences, timeline, future, options), y)
 
     def _data_dims(self) -> dict[str, int]:
         return {"y": self.measurement_dim}
@@ -248,8 +295,9 @@ class InverseFilter(Filter):
         """
         sequences, timeline = self._checked_data([x, a], u, dt, lengths)
         options = Options(generator, truncate, keep_particles, keep_cov, recompute, keep_prediction)
-        return _in_kind(self._drive(sequences, timeline, options), x)
+        return _in_kind(self._drive(sequences, timeline, options), x, a)
 
+    @yielding
     def smooth(
         self,
         x: Tensor,
@@ -270,6 +318,32 @@ class InverseFilter(Filter):
         sequences, timeline = self._checked_data([x, a], u, dt, lengths)
         options = Options(generator, keep_particles=keep_particles, keep_cov=keep_cov)
         return _in_kind(smoothed(self, sequences, timeline, options, lag), x)
+
+    @yielding
+    def forecast(
+        self,
+        x: Tensor,
+        a: Tensor,
+        future_x: Tensor,
+        *,
+        u: Tensor | None = None,
+        dt: Tensor | float | None = None,
+        lengths: Tensor | None = None,
+        future_u: Tensor | None = None,
+        future_dt: Tensor | float | None = None,
+        generator: Generator | None = None,
+        keep_particles: bool = False,
+        keep_cov: bool = True,
+    ) -> Estimate:
+        """Estimate xhat in the rows after each run's last one, and predict their actions.
+
+        The state follows `future_x`, which is (runs, steps, n), or (steps, n) for all runs. The attacker keeps
+        measuring it, and only the actions are unseen. The rest is as in a forward filter's `forecast`.
+        """
+        sequences, timeline = self._checked_data([x, a], u, dt, lengths)
+        options = Options(generator, keep_particles=keep_particles, keep_cov=keep_cov)
+        future = Future(None, future_x, future_u, future_dt)
+        return _in_kind(forecasted(self, sequences, timeline, future, options), x, a)
 
     def _data_dims(self) -> dict[str, int]:
         return {"x": self.space.dim, "a": self.action_dim}

@@ -14,6 +14,7 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.factor import dense
 from torchinv.core.filter import Belief, Filter
 from torchinv.core.precision import RESULTS, is_widened, rebuilt
+from torchinv.core.prediction import PREDICTED, foreseen_rows, step_shares
 from torchinv.core.sequences import Timeline
 from torchinv.core.shortcuts import is_plain, is_shared, is_unwrapped, surely
 from torchinv.core.tensors import select, take, tree_map
@@ -24,6 +25,7 @@ MAX_ROW_WORK = 24_000
 BLOCK_WORK = 2**21  # Rows are taken in blocks that suit the cache, so that time and memory grow linearly.
 FIRST_WAIT = 8  # rows in the loop after the scan has failed, and four times as many each time that it fails again
 RETRY_ROWS = 2048
+STEPWISE = (*PREDICTED, "step_log_likelihood")
 
 
 class Block(NamedTuple):
@@ -45,10 +47,12 @@ class _Results:
         self.steps, self.is_cut, self.is_whole = steps, options.truncate == 1, False
         self.pieces: list[list[Tensor]] = []
         self.log_likelihoods: list[Tensor] = []
+        self.stepwise: list[dict[str, Tensor]] = []
 
     def add(self, piece: Estimate, block: Block) -> None:
         parts = [part for part in (piece.mean, piece.cov) if part is not None]
         self.log_likelihoods.append(piece.log_likelihood)
+        self.stepwise.append({name: rows for name in STEPWISE if (rows := getattr(piece, name)) is not None})
         # Writing in place halves the memory, but a backward pass would then copy the whole for every block.
         if not self.pieces and all(map(is_plain, parts)):
             self.pieces, self.is_whole = [[p.new_empty(len(p), self.steps, *p.shape[2:]) for p in parts]], True
@@ -64,7 +68,8 @@ class _Results:
         *earlier, log_likelihood = self.log_likelihoods
         if self.is_cut:  # Each block has the gradient of its own rows.
             log_likelihood = sum((part - part.detach() for part in earlier), log_likelihood)
-        return Estimate(mean, cov[0] if cov else None, log_likelihood)
+        stepwise = tree_map(lambda *column: torch.cat(column, 1), *self.stepwise)
+        return Estimate(mean, cov[0] if cov else None, log_likelihood, **stepwise)
 
 
 class ParallelInTime(Filter):
@@ -118,7 +123,7 @@ class ParallelInTime(Filter):
         """The most rows to take at once, or 0 if the loop is the better choice."""
         (runs, steps), whole = timeline.shape, Block(timeline, 0, timeline.shape[1])
         needs_loop = torch.is_grad_enabled() and (options.recompute is not None or (options.truncate or 1) > 1)
-        if steps < MIN_ROWS or needs_loop or options.keep_particles or options.keep_prediction or is_compiling():
+        if steps < MIN_ROWS or needs_loop or options.keep_particles or is_compiling():
             return 0
         given = (part for part in (timeline.u, timeline.dt) if part is not None)
         if not is_unwrapped(*chain(sequences, given, self.parameters(), self.buffers())) or not self._can_scan(whole):
@@ -154,8 +159,25 @@ class ParallelInTime(Filter):
             final = self.estimate(tree_map(Tensor.detach, last) if options.truncate == 1 else last)
             held = final.mean.unsqueeze(1), final.cov.unsqueeze(1)
             mean, cov = select(timeline.active[:, block.start : block.stop], (mean, cov), held)
-        estimate = Estimate(mean, cov, last.log_likelihood.clone())
+        estimate = Estimate(
+            mean, cov, last.log_likelihood.clone(), **self._stepwise(start, beliefs, rows, block, options)
+        )
         return trusted, (tree_map(Tensor.detach, last) if options.truncate == 1 else last, estimate)
+
+    def _stepwise(
+        self, start: Belief, beliefs: Belief, rows: list[Tensor], block: Block, options: Options
+    ) -> dict[str, Tensor]:
+        """Those of the fields `STEPWISE` that are asked for."""
+        fields: dict[str, Tensor] = {}
+        if options.keeps_steps:
+            first_k = block.timeline.after.k + block.start + 1
+            # In a scan, the sum keeps every row's gradient even where `truncate` cuts the beliefs.
+            fields["step_log_likelihood"] = step_shares(start.log_likelihood, beliefs.log_likelihood, first_k, None)
+        if options.keep_prediction:
+            before = tree_map(lambda first, rest: torch.cat([first.unsqueeze(1), rest[:, :-1]], 1), start, beliefs)
+            before = tree_map(Tensor.detach, before) if options.truncate == 1 else before
+            fields |= foreseen_rows(self, before, rows[:-1], block)
+        return fields
 
 
 def is_unchanged(module: Any, *kinds: type) -> bool:

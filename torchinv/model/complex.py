@@ -67,6 +67,8 @@ class ComplexSystem(System):
     functions cannot ask for `w` or `cov`.
     """
 
+    _is_complex = True
+
     def _try_out(self, constants: Mapping[str, Numbers], angles: tuple[Iterable[int], ...]) -> None:
         if self.closed_loop:
             raise InputError(

@@ -16,8 +16,10 @@ from torchinv.core.module import Numbers
 from torchinv.core.showing import with_settings
 from torchinv.core.space import Space
 from torchinv.core.step import Step
+from torchinv.core.yielding import Hospitable, yielding
 from torchinv.model.assembly import ROLES, Assembly, Function, Noise
 from torchinv.model.channel import Channel
+from torchinv.model.direct import evaluated
 from torchinv.model.distributions import Distribution, Gaussian, ceiling
 from torchinv.model.equation import RESERVED, Equation
 from torchinv.model.feedback import Feedback
@@ -25,7 +27,7 @@ from torchinv.model.grid import Grid
 from torchinv.model.noise_function import bound
 
 
-class System(Feedback, Assembly):
+class System(Feedback, Assembly, Hospitable):
     """x[k+1] = f(x[k]) + process noise, y[k] = h(x[k]) + sensor noise, a[k] = g(xhat[k]) + action noise.
 
     Args:
@@ -60,6 +62,8 @@ class System(Feedback, Assembly):
         horizon: The default number of steps.
         limit: A run counts as diverged once a component of x or xhat exceeds this size.
     """
+
+    _is_complex = False
 
     def __init__(
         self,
@@ -132,6 +136,28 @@ class System(Feedback, Assembly):
 
     def __repr__(self) -> str:
         return with_settings(self)
+
+    @yielding
+    def f(self, x: Numbers, **context: Numbers) -> Any:
+        """The value of f, with no noise. In continuous time that is dx/dt. NumPy in gives NumPy out.
+
+        Args:
+            x: States (..., n).
+            context: Whichever of `k`, `t`, `dt`, `u`, `last_u`, `w`, `cov` and `command` the function asks for. They
+                broadcast against the batch of x, and `k`, `t` and `dt` have no axis of their own. By default `dt` is
+                the system's, `t` is `k` such steps, and `w` is the noise's mean.
+        """
+        return evaluated(self, self.dynamics, x, context)
+
+    @yielding
+    def h(self, x: Numbers, **context: Numbers) -> Any:
+        """The value of h at the states `x`, with no noise. `context` is as for `f`."""
+        return evaluated(self, self.sensor, x, context)
+
+    @yielding
+    def g(self, xhat: Numbers, **context: Numbers) -> Any:
+        """The value of g at the estimates `xhat`, with no noise. `context` is as for `f`."""
+        return evaluated(self, self.action, xhat, context)
 
     @property
     def has_action(self) -> bool:

@@ -1,0 +1,70 @@
+"""`forecast`: filter the history, and then go on over rows whose observations are yet to come."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchinv.core.driver import Options
+from torchinv.core.entry import without_autocast
+from torchinv.core.estimate import Estimate
+from torchinv.core.filter import Belief, Filter
+from torchinv.core.prediction import Future, forecasted
+from torchinv.core.sequences import Timeline
+from torchinv.core.step import Step
+from torchinv.core.tensors import rehearsal, select, take, tree_map
+from torchinv.foresight.ahead import Ahead
+from torchinv.foresight.forward import is_spoiled
+from torchinv.foresight.futures import Blind, Copies, Paths
+from torchinv.foresight.predicting import blind
+from torchinv.forward.base import ForwardFilter
+from torchinv.learned.corrected import SystemPart
+from torchinv.learned.gru import InverseGRU
+from torchinv.learned.sampling import SamplingFilter
+
+NOT_FORECAST = ("log_likelihood", "rejected")
+
+
+@forecasted.register
+@without_autocast
+def _forecast(
+    module: Filter, sequences: list[Tensor], timeline: Timeline, future: Future, options: Options
+) -> Estimate:
+    ahead = Ahead(module, timeline, future)
+    belief, past = module._filtered(sequences, timeline, replace(options, keep_particles=False))
+    turns = list(ahead.turns(options.generator))
+    way = _way(module, belief, turns[0].at)(module, options)
+    state, rows = way.start(belief, ahead.steps), []
+    for turn in turns:
+        stepped, fields = way.step(state, turn)
+        state = stepped if turn.active.all() else select(turn.active, stepped, state)
+        dropped = (*NOT_FORECAST, *["cov"] * (not options.keep_cov))
+        rows.append({name: value for name, value in fields.items() if name not in dropped})
+    # Each run's own turns, which follow one another.
+    own = torch.stack([turn.active for turn in turns], 1).nonzero()[:, 1].view(-1, ahead.steps)
+    fields = take(tree_map(lambda *column: torch.stack(column, 1), *rows), own)
+    result = Estimate(fields.pop("mean"), fields.pop("cov", None), past.log_likelihood, **fields)
+    was_sound = timeline.last(past._numbers_are_finite).unsqueeze(-1)  # The others have been reported.
+    module._report_divergence(was_sound & ~result.finite, " of its forecast")
+    return result
+
+
+def _way(module: Filter, belief: Belief, at: Step) -> type[Blind]:
+    if isinstance(module, SamplingFilter):
+        parts = module.proposal, module.observation
+        remembers = module.memory.actions != "none" and not all(isinstance(part, SystemPart) for part in parts)
+        return Paths if remembers else Blind
+    if isinstance(module, InverseGRU):
+        return Copies
+    if isinstance(module, ForwardFilter) and (module.closed_loop or _needs_measurements(module, belief, at)):
+        return Copies
+    return Blind
+
+
+@torch.no_grad()
+def _needs_measurements(module: ForwardFilter, belief: Belief, at: Step) -> bool:
+    """Whether it is a user's own filter, whose step makes no provision for NaN."""
+    if type(module).step.__module__.startswith("torchinv."):
+        return False
+    with rehearsal(at.generator, module.zeros()):
+        return is_spoiled(module.estimate(belief), module.estimate(blind(module, belief, [], at)))
