@@ -82,7 +82,7 @@ def test_each_triple_runs_or_is_refused_with_the_reason(specs, against_every_att
             refusal = "can assume a OneStepEKF"
         elif (inverse, name) == ("iqkf", "gsekf"):
             refusal = "43,046,721 points"
-        elif (name.endswith(("pf", "enkf")) or name.startswith("rkhs")) and not takes_any:
+        elif (name.endswith(("pf", "enkf", "imm")) or name.startswith("rkhs")) and not takes_any:
             refusal = "can assume a KF, EKF.*can assume any forward filter"
         else:
             refusal = "KF needs a linear f" if inverse.endswith("ikf") else None

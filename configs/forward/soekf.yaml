@@ -1,1 +1,2 @@
 _target_: torchinv.SOEKF
+gate: null  # such as 0.99: the probability that a good measurement is not rejected

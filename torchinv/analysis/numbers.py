@@ -70,6 +70,8 @@ def _marked(module: Filter, name: str) -> Number:
     free = is_logarithm = torch.ones_like(change, dtype=torch.bool)
     if not departure.positive:
         is_logarithm = ~free
+    elif departure.is_transition:  # A row's largest entry follows from the others, and a zero stays zero.
+        free = (departure.start > 0).scatter(-1, departure.start.argmax(-1, keepdim=True), False)
     elif change.ndim == 2:
         free, is_logarithm = free.tril(), free.tril().triu()
     else:

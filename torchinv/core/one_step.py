@@ -29,6 +29,9 @@ class OneStepBelief(NamedTuple):
     noise_cov: Tensor  # (*batch, m, m), zero like the slope where nothing was observed
     slope: Tensor  # (*batch, m, n)
     curvature: Tensor | None  # (*batch, m, n, n)
+    # With a gate, as in `GatedBelief`:
+    rejected: Tensor | None = None
+    streak: Tensor | None = None
 
     @classmethod
     def start(cls, mean: Tensor, cov: Tensor, observed_dim: int, second_order: bool) -> "OneStepBelief":

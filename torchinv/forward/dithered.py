@@ -44,6 +44,7 @@ class DEKF(EKF):
         decay: The half-width at step k is amplitude exp(-k / decay).
         until: The last step with dither.
         order: Gauss-Legendre points per dithered component.
+        gate: As in `EKF`.
     """
 
     offsets: Tensor
@@ -57,9 +58,10 @@ class DEKF(EKF):
         decay: float = 20.0,
         until: int = 80,
         order: int = 3,
+        gate: float | None = None,
         prior: Distribution | None = None,
     ) -> None:
-        super().__init__(system, prior=prior)
+        super().__init__(system, gate=gate, prior=prior)
         self.decay, self.until = require_positive("decay", decay), require_count("until", until, minimum=0)
         if amplitude is None:
             with not_using("mean"):

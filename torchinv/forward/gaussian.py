@@ -10,14 +10,16 @@ from torchinv.core import kalman
 from torchinv.core.correntropy import Robustness, checked_robustness
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, Belief, batch_axes, require_batch
+from torchinv.core.gate import GatedBelief, checked_gate, judged
 from torchinv.core.kalman import Conditioned, GaussianBelief
 from torchinv.core.linalg import matvec
 from torchinv.core.point_rules import PointRule
 from torchinv.core.precision import gaussian_estimate, guarded
+from torchinv.core.shortcuts import surely
 from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.core.transforms import Affine, FirstOrder, Transform
-from torchinv.forward.base import ForwardFilter
+from torchinv.forward.gated import Gated
 from torchinv.model.channel import Channel
 from torchinv.model.distributions import Distribution
 from torchinv.model.system import System
@@ -32,8 +34,8 @@ def require_resolved(rule: Transform, system: System, channel: Channel) -> None:
         rule.require_resolved(channel.function.name, lambda x: channel._differentiated(x, at), x)
 
 
-class KalmanTypeFilter(ForwardFilter):
-    """A filter that an inverse Gaussian filter can assume.
+class KalmanTypeFilter(Gated):
+    """A filter that an inverse Gaussian filter can assume, unless it has a gate.
 
     The part of its belief that depends directly on the measurements is one vector z, which the inverse filter
     estimates. The rest, such as covariances, is replayed along that estimate. By default z is the mean.
@@ -88,10 +90,16 @@ class GaussianFilter(KalmanTypeFilter):
     """
 
     def __init__(
-        self, system: System, transform: Transform, correntropy: Robustness | None, prior: Distribution | None
+        self,
+        system: System,
+        transform: Transform,
+        correntropy: Robustness | None,
+        prior: Distribution | None,
+        gate: float | None = None,
     ) -> None:
         super().__init__(system, prior=prior)
         self.transform, self.correntropy = transform, checked_robustness(correntropy)
+        self.gate = checked_gate(gate, self.measurement_dim)
         self._evaluations()  # refuses a rule that is too large now, and not at the first step
         self._require_slopes()
 
@@ -104,26 +112,34 @@ class GaussianFilter(KalmanTypeFilter):
         return self._predict_and_condition(belief, y, at)[-1].belief
 
     def estimate(self, belief: GaussianBelief) -> Estimate:
-        return gaussian_estimate(*belief)
+        return self._with_rejections(gaussian_estimate(belief.mean, belief.cov, belief.log_likelihood), belief)
 
     def shift(self, belief: GaussianBelief, offset: Tensor) -> GaussianBelief:
         return belief._replace(mean=self.space.wrap(belief.mean + offset))
 
-    def _start(self, mean: Tensor, cov: Tensor, generator: Generator | None) -> GaussianBelief:
-        return GaussianBelief.start(self.space.wrap(mean), cov)
+    def _start(self, mean: Tensor, cov: Tensor, generator: Generator | None) -> Belief:
+        belief = GaussianBelief.start(self.space.wrap(mean), cov)
+        none = belief.log_likelihood
+        return belief if self.gate is None else GatedBelief(*belief, none.clone(), none.clone())
 
     def _sensor_transform(self, at: Step) -> Transform:
         return self.transform
 
-    def _predict_and_condition(
-        self, belief: GaussianBelief, y: Tensor, at: Step
-    ) -> tuple[GaussianBelief, Affine, Conditioned]:
+    def _predict_and_condition(self, belief: Belief, y: Tensor, at: Step) -> tuple[GaussianBelief, Affine, Conditioned]:
         require_batch(belief.log_likelihood, y)
         dynamics, sensor = self.system.dynamics, self.system.sensor
         predicted = kalman.predict(belief, dynamics.push(self.transform, belief.mean, belief.cov, at))
         model = sensor.push(self._sensor_transform(at), predicted.mean, predicted.cov, at)
-        result = kalman.condition(predicted, model, y, (self.space, sensor.space), self.correntropy)
+        spaces = self.space, sensor.space
+        result = kalman.condition(predicted, model, y, spaces, self.correntropy)
         kalman.watch_update(at, belief.cov, predicted, result)
+        if self.gate is not None:
+            verdict = judged(self.gate, result.innovation, sensor.space.residual(y, model.value)[0])
+            if not surely(~verdict.rejected):
+                result = kalman.condition(predicted, model, verdict.censored(y), spaces, self.correntropy)
+            mean, cov, log_likelihood = result.belief
+            gated: Belief = GatedBelief(mean, cov, **verdict.record(belief.streak, log_likelihood))
+            result = result._replace(belief=gated)
         return predicted, model, result
 
     def _held_update(

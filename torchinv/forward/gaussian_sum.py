@@ -8,6 +8,7 @@ from torchinv.core import mixture
 from torchinv.core.errors import require_fraction
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, batch_axes
+from torchinv.core.gate import unmoved_if_rejected
 from torchinv.core.kalman import GaussianBelief
 from torchinv.core.limits import require_dim
 from torchinv.core.linalg import sandwich
@@ -72,15 +73,32 @@ class GSPF(GaussianSum):
 
 
 class GSEKF(GaussianSum, KalmanTypeFilter):
-    """The Gaussian-sum EKF: a bank of `EKF`s. With one component it is the EKF."""
+    """The Gaussian-sum EKF: a bank of `EKF`s. With one component it is the EKF.
+
+    Each has the `gate` of `EKF`, and the bank rejects a measurement if they all do.
+    """
 
     component: EKF
     transform = FirstOrder()
 
     def __init__(
-        self, system: System, components: int = 5, *, spread: float = 0.5, prior: Distribution | None = None
+        self,
+        system: System,
+        components: int = 5,
+        *,
+        spread: float = 0.5,
+        gate: float | None = None,
+        prior: Distribution | None = None,
     ) -> None:
-        super().__init__(EKF(system, prior=prior), components, spread)
+        super().__init__(EKF(system, gate=gate, prior=prior), components, spread)
+        self.gate = self.component.gate
+
+    def step(self, belief: Particles, y: Tensor, at: Step) -> Particles:
+        stepped = super().step(belief, y, at)
+        return stepped if self.gate is None else unmoved_if_rejected(belief, stepped)
+
+    def estimate(self, belief: Particles) -> Estimate:
+        return self._with_rejections(super().estimate(belief), belief)
 
     # z is the components' means, then their log-weights, which no linear update can make invalid.
 

@@ -1,6 +1,6 @@
 """The Kalman filter and its Taylor-series extensions.
 
-`correntropy` makes an update robust to outliers, and `prior` replaces the system's.
+`correntropy` makes an update robust to outliers, `gate` rejects them, and `prior` replaces the system's.
 """
 
 from torch import Generator, Tensor
@@ -20,19 +20,28 @@ from torchinv.model.system import System
 
 
 class EKF(GaussianFilter):
-    """The extended Kalman filter: f and h are linearised at the current mean, by autodiff."""
+    """The extended Kalman filter: f and h are linearised at the current mean, by autodiff.
+
+    `gate` is the probability, such as 0.99, that a measurement which follows the model passes. One whose innovation
+    is larger is rejected, and counts as missing.
+    """
 
     def __init__(
-        self, system: System, *, correntropy: Robustness | None = None, prior: Distribution | None = None
+        self,
+        system: System,
+        *,
+        correntropy: Robustness | None = None,
+        gate: float | None = None,
+        prior: Distribution | None = None,
     ) -> None:
-        super().__init__(system, FirstOrder(), correntropy, prior)
+        super().__init__(system, FirstOrder(), correntropy, prior, gate)
 
 
 class KF(ParallelInTime, EKF):
     """The Kalman filter. It is exact for a linear Gaussian system, and refuses a non-linear f or h.
 
     If `steady`, it starts from the prior's mean and the limiting covariance, so that its gain is constant from the
-    first row. Long runs are filtered in parallel over time.
+    first row. Long runs are filtered in parallel over time. `gate` is that of `EKF`.
     """
 
     steady = False
@@ -42,10 +51,11 @@ class KF(ParallelInTime, EKF):
         system: System,
         *,
         correntropy: Robustness | None = None,
+        gate: float | None = None,
         prior: Distribution | None = None,
         steady: bool = False,
     ) -> None:
-        super().__init__(system, correntropy=correntropy, prior=prior)
+        super().__init__(system, correntropy=correntropy, gate=gate, prior=prior)
         for channel in (system.dynamics, system.sensor):
             channel.require_linear("KF", "EKF, UKF, EnKF or PF", *system.probe())
         self.steady = checked_steady(steady)
@@ -61,6 +71,8 @@ class KF(ParallelInTime, EKF):
     def _require_constant_gain(self) -> None:
         if self.correntropy is not None:
             raise InputError("There is no steady state with correntropy, whose gain depends on the data.")
+        if self.gate is not None:
+            raise InputError("There is no steady state with a gate, which makes the gain depend on the data.")
         for channel in (self.system.dynamics, self.system.sensor):
             require_constant(self.system, channel)
 
@@ -78,15 +90,20 @@ class KF(ParallelInTime, EKF):
 
 def is_plain_kf(module: EKF, block: Block) -> bool:
     """Whether the steps of a filter, whose model is known to be linear, are just the Kalman equations."""
-    if not is_unchanged(module, KF, EKF) or module.correntropy is not None or module.closed_loop:
+    if not is_unchanged(module, KF, EKF) or module.correntropy is not None or module.gate or module.closed_loop:
         return False
     return all(can_tabulate(channel, block) for channel in (module.system.dynamics, module.system.sensor))
 
 
 class SOEKF(GaussianFilter):
-    """The second-order EKF, whose means and covariances include the Hessians of f and h."""
+    """The second-order EKF, whose means and covariances include the Hessians of f and h. `gate` is that of `EKF`."""
 
     def __init__(
-        self, system: System, *, correntropy: Robustness | None = None, prior: Distribution | None = None
+        self,
+        system: System,
+        *,
+        correntropy: Robustness | None = None,
+        gate: float | None = None,
+        prior: Distribution | None = None,
     ) -> None:
-        super().__init__(system, SecondOrder(), correntropy, prior)
+        super().__init__(system, SecondOrder(), correntropy, prior, gate)

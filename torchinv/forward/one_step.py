@@ -6,9 +6,11 @@ from torch import Generator, Tensor
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, batch_axes, require_batch
-from torchinv.core.linalg import matvec
+from torchinv.core.gate import checked_gate, judged
+from torchinv.core.linalg import matvec, sandwich, whitener
 from torchinv.core.one_step import OneStepBelief, defer, resolve
 from torchinv.core.precision import gaussian_estimate, guarded
+from torchinv.core.shortcuts import surely
 from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.core.transforms import FirstOrder, SecondOrder, Transform
@@ -18,21 +20,24 @@ from torchinv.model.system import System
 
 
 class OneStepEKF(KalmanTypeFilter):
-    """x' = f(x) + K (y - h(x)), with f and h both linearised at the prediction x."""
+    """x' = f(x) + K (y - h(x)), with f and h both linearised at the prediction x. `gate` is that of `EKF`."""
 
     transform: Transform = FirstOrder()
     _takes_commands = False
 
-    def __init__(self, system: System, *, prior: Distribution | None = None) -> None:
+    def __init__(self, system: System, *, gate: float | None = None, prior: Distribution | None = None) -> None:
         super().__init__(system, prior=prior)
         if system.substeps is not None:
             raise InputError(f"{type(self).__name__} needs discrete time. Use EKF, SOEKF or UKF.")
+        self.gate = checked_gate(gate, self.measurement_dim)
         self._require_slopes()
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> OneStepBelief:
         curved = self.system.sensor.is_curved_under(self.transform)
         moments = self.system.moments(self.prior, batch_axes(runs), generator)
         belief = OneStepBelief.start(*moments, self.measurement_dim, curved)
+        if self.gate is not None:
+            belief = belief._replace(rejected=belief.log_likelihood.clone(), streak=belief.log_likelihood.clone())
         return self.system.started(self.prior, belief, isinstance(self.transform, FirstOrder))
 
     @guarded
@@ -40,7 +45,7 @@ class OneStepEKF(KalmanTypeFilter):
         return self._held_step(belief, y, at)[0]
 
     def estimate(self, belief: OneStepBelief) -> Estimate:
-        return gaussian_estimate(belief.mean, belief.cov, belief.log_likelihood)
+        return self._with_rejections(gaussian_estimate(belief.mean, belief.cov, belief.log_likelihood), belief)
 
     def shift(self, belief: OneStepBelief, offset: Tensor) -> OneStepBelief:
         innovation = belief.innovation - matvec(belief.slope, offset)
@@ -59,7 +64,14 @@ class OneStepEKF(KalmanTypeFilter):
             mean = f(z[..., :dim]) + matvec(gain, z[..., dim:])
             return torch.cat([mean, sensor.space.wrap(y - h(mean))], -1)
 
-        return defer(predicted, model, y, sensor.space, at), held
+        kept = defer(predicted, model, y, sensor.space, at)
+        if self.gate is None or belief.streak is None:
+            return kept, held
+        innovation_cov = sandwich(kept.slope, kept.cov) + kept.noise_cov
+        verdict = judged(self.gate, whitener(innovation_cov, ~y.isnan()), kept.innovation)
+        if not surely(~verdict.rejected):
+            kept = defer(predicted, model, verdict.censored(y), sensor.space, at)
+        return kept._replace(**verdict.record(belief.streak, kept.log_likelihood)), held
 
     # z is the mean, then the innovation that is kept for the next step.
 

@@ -16,6 +16,8 @@ class UKF(GaussianFilter):
         alpha: Scales the points, which lie alpha sqrt(n + kappa) deviations from the mean.
         beta: In covariances, the centre's weight gains 1 - alpha^2 + beta. Van der Merwe's usual choice is
             `kappa=0, alpha=1e-3, beta=2`.
+        gate: The probability, such as 0.99, that a measurement which follows the model passes. One whose innovation
+            is larger is rejected, and counts as missing.
     """
 
     def __init__(
@@ -26,22 +28,28 @@ class UKF(GaussianFilter):
         alpha: float = 1.0,
         beta: float = 0.0,
         correntropy: Robustness | None = None,
+        gate: float | None = None,
         prior: Distribution | None = None,
     ) -> None:
-        super().__init__(system, unscented(kappa, alpha, beta), correntropy, prior)
+        super().__init__(system, unscented(kappa, alpha, beta), correntropy, prior, gate)
 
 
 class CKF(GaussianFilter):
-    """The cubature Kalman filter, with 2n points. It equals the UKF with kappa = 0."""
+    """The cubature Kalman filter, with 2n points. It equals the UKF with kappa = 0, and takes the same `gate`."""
 
     def __init__(
-        self, system: System, *, correntropy: Robustness | None = None, prior: Distribution | None = None
+        self,
+        system: System,
+        *,
+        correntropy: Robustness | None = None,
+        gate: float | None = None,
+        prior: Distribution | None = None,
     ) -> None:
-        super().__init__(system, Cubature(), correntropy, prior)
+        super().__init__(system, Cubature(), correntropy, prior, gate)
 
 
 class QKF(GaussianFilter):
-    """The Gauss-Hermite quadrature Kalman filter, with order^n points."""
+    """The Gauss-Hermite quadrature Kalman filter, with order^n points. `gate` is that of `UKF`."""
 
     def __init__(
         self,
@@ -49,13 +57,14 @@ class QKF(GaussianFilter):
         order: int = 3,
         *,
         correntropy: Robustness | None = None,
+        gate: float | None = None,
         prior: Distribution | None = None,
     ) -> None:
-        super().__init__(system, GaussHermite(order), correntropy, prior)
+        super().__init__(system, GaussHermite(order), correntropy, prior, gate)
 
 
 class CQKF(GaussianFilter):
-    """The cubature-quadrature Kalman filter, with 2n order points. Order 1 is the CKF."""
+    """The cubature-quadrature Kalman filter, with 2n order points. Order 1 is the CKF. `gate` is that of `UKF`."""
 
     def __init__(
         self,
@@ -63,6 +72,7 @@ class CQKF(GaussianFilter):
         order: int = 2,
         *,
         correntropy: Robustness | None = None,
+        gate: float | None = None,
         prior: Distribution | None = None,
     ) -> None:
-        super().__init__(system, CubatureQuadrature(order), correntropy, prior)
+        super().__init__(system, CubatureQuadrature(order), correntropy, prior, gate)

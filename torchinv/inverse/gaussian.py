@@ -37,6 +37,14 @@ class InverseGaussianBelief(NamedTuple):
         return self.z.log_likelihood
 
 
+def require_no_gate(user: str, assumed: KalmanTypeFilter) -> None:
+    if assumed.gate is not None:
+        raise InputError(
+            f"{user} cannot assume a filter with a gate, whose step jumps where it starts to reject. InversePF, "
+            "InverseGPF, InverseGSPF and InverseEnKF can assume any forward filter."
+        )
+
+
 class InverseGaussianFilter(ModelInverseFilter):
     """A Gaussian filter whose transition is the assumed filter's step, fed y = h(x) + v.
 
@@ -62,6 +70,7 @@ class InverseGaussianFilter(ModelInverseFilter):
                 f"form or an unknown-input filter, not {type(assumed).__name__}. InversePF, InverseGPF, "
                 "InverseGSPF and InverseEnKF can assume any forward filter."
             )
+        require_no_gate(type(self).__name__, assumed)
         self.assumed, self.transform, self.correntropy = assumed, transform, checked_robustness(correntropy)
         own, inner = transform.evaluations(assumed._vector_space.dim + assumed.measurement_dim), assumed._evaluations()
         if own * inner > MAX_NESTED_POINTS:

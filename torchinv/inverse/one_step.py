@@ -17,6 +17,7 @@ from torchinv.core.transforms import Affine, SecondOrder, quadratic_cov
 from torchinv.forward.base import ForwardFilter
 from torchinv.forward.one_step import OneStepEKF, OneStepSOEKF
 from torchinv.inverse.base import ModelInverseFilter, attackers_at
+from torchinv.inverse.gaussian import require_no_gate
 from torchinv.model.distributions import Distribution
 from torchinv.model.system import System
 
@@ -45,6 +46,7 @@ class InverseOneStepEKF(ModelInverseFilter):
                 f"{type(self).__name__} can assume a OneStepEKF or a OneStepSOEKF, not {type(assumed).__name__}. "
                 "InverseEKF takes any Kalman-type filter, and InversePF any forward filter."
             )
+        require_no_gate(type(self).__name__, assumed)
         self.assumed, self.transform = assumed, self._twin.transform
         system.action.require_slopes(type(self).__name__, *system.probe())
 

@@ -72,6 +72,8 @@ def inverse_rcrlb(
     system.require_open_loop("The inverse bound")
     if not isinstance(attacker, KalmanTypeFilter):
         raise InputError(f"The inverse bound needs a Kalman-type attacker, not {type(attacker).__name__}.")
+    if attacker.gate is not None:
+        raise InputError("The inverse bound needs an attacker without a gate, since a rejection has no slope.")
     data = _converted(system, data)
     if data.xhat is None or data.y is None:
         raise InputError("The inverse bound needs runs with both xhat and y.")

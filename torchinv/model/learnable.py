@@ -1,5 +1,6 @@
 """Turns named numbers of a known model into parameters."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from copy import deepcopy
 from typing import NamedTuple, TypeVar
@@ -19,12 +20,14 @@ from torchinv.model.distributions import Distribution
 from torchinv.model.equation import Equation, Matrix
 from torchinv.model.grouped import Grouped
 from torchinv.model.run_prior import RunPrior
+from torchinv.model.scaled_noise import ScaledNoise
+from torchinv.model.switching import Switching, checked_transition
 
 Marks = str | Iterable[str] | Mapping[str, Numbers]
 Model = TypeVar("Model", bound=nn.Module)
 
 ASSUMED = "assumed."
-POSITIVE = ("cov", "scale", "df", "inflation")
+POSITIVE = ("cov", "scale", "df", "inflation", "process_scale", "transition")
 
 
 class Place(NamedTuple):
@@ -45,7 +48,14 @@ class Departure(nn.Module):
         self.name, self.positive = name, positive
         self.register_buffer("start", start.clone())
 
+    @property
+    def is_transition(self) -> bool:
+        return _is_transition(self.name, self.positive)
+
     def forward(self, change: Tensor) -> Tensor:
+        if self.is_transition:
+            odds = self.start * change.exp()
+            return odds / odds.sum(-1, keepdim=True)
         if not self.positive:
             size = self.start.abs().max()
             return self.start + torch.where(size > 0, size, 1.0) * change
@@ -63,6 +73,7 @@ def learnable(model: Model, names: Marks) -> Model:
             A name is a constant, a matrix (`f`, `h`, `g`), a noise such as `sensor_noise`, a part of a noise or a
             prior such as `prior.mean`, or an ensemble filter's `inflation`. `assumed.NAME` is the assumed filter's
             own copy, for an attacker whose model differs from the truth. Without the prefix, the two are tied.
+            An `IMM` has `transition`, and one mode's own numbers, as in `mode1.process_noise` or `mode1.process_scale`.
     """
     starts = starting_values(names)
     holder = assuming_part(model)
@@ -82,6 +93,8 @@ def learnable(model: Model, names: Marks) -> Model:
         prefix = "" if assumed is None else f" The assumed filter's own have the prefix '{ASSUMED}'."
         raise InputError(f"Cannot learn '{unknown[0]}'. {type(model).__name__} offers: {plain}.{prefix}")
     # Everything is checked before anything changes.
+    for name in starts:
+        _require_alike_in_modes(name, places)
     departures = {name: _departure(name, places[name], start, model) for name, start in starts.items()}
     marked = [place for name in starts for place in places[name]]
     if len(set(marked)) < len(marked):
@@ -184,6 +197,9 @@ def _walk(model: nn.Module, skip: nn.Module | None) -> Iterator[tuple[str, Place
             yield from _channel_places(child)
         elif name == "update" and isinstance(child, EnsembleUpdate):
             yield "inflation", Place(child, "inflation")
+        elif isinstance(child, Switching):
+            yield "transition", Place(child, "transition")
+            yield from _mode_places(model.get_submodule("modes"))
         elif child is not skip:
             yield from _walk(child, skip)
     # Not through `named_children`, which leaves out a module that is also there under another name.
@@ -195,13 +211,33 @@ def _walk(model: nn.Module, skip: nn.Module | None) -> Iterator[tuple[str, Place
             yield from _constant_places(start)
 
 
+def _mode_places(modes: nn.Module) -> Iterator[tuple[str, Place]]:
+    """The numbers that one of an IMM's filters shares with no other."""
+    found = [dict.fromkeys(_walk(mode, None)) for mode in modes._modules.values() if mode is not None]
+    for index, own in enumerate(found):
+        shared = {name for name, place in own if sum((name, place) in other for other in found) > 1}
+        yield from ((f"mode{index}.{name}", place) for name, place in own if name not in shared)
+
+
+def _require_alike_in_modes(name: str, places: dict[str, list[Place]]) -> None:
+    """A name without a mode ties all modes, which must not wipe out what sets them apart."""
+    pattern = re.compile(rf"({re.escape(ASSUMED)})?mode\d+\.{re.escape(name.removeprefix(ASSUMED))}")
+    own = [other for other in places if pattern.fullmatch(other) and places[other][0] in places[name]]
+    first, *others = (as_tensor(name, getattr(*place)) for place in places[name])
+    if own and not all(torch.equal(first, other.to(first)) for other in others):
+        raise InputError(f"'{name}' differs between the IMM's modes. Name a mode's own, such as '{own[-1]}'.")
+
+
 def _channel_places(channel: Channel) -> Iterator[tuple[str, Place]]:
-    noise = f"{ROLES[channel.function.name][0]}_noise"
+    name, noise = f"{ROLES[channel.function.name][0]}_noise", channel.noise
+    if isinstance(noise, ScaledNoise):
+        yield "process_scale", Place(noise, "process_scale")
+        noise = noise.unscaled
     yield from _constant_places(channel.function)
-    yield from _constant_places(channel.noise)
+    yield from _constant_places(noise)
     for spread in ("cov", "scale"):
-        yield noise, Place(channel.noise, spread)
-    yield from _distribution_places(noise, channel.noise, ("mean", "df"))
+        yield name, Place(noise, spread)
+    yield from _distribution_places(name, noise, ("mean", "df"))
 
 
 def _constant_places(part: nn.Module) -> Iterator[tuple[str, Place]]:
@@ -228,7 +264,16 @@ def _departure(name: str, places: list[Place], start: Numbers, model: nn.Module)
     return Departure(name, _checked_start(name, present, start, positive, model), positive)
 
 
+def _is_transition(name: str, positive: bool) -> bool:
+    """Whether it is an IMM's matrix, and not a user's constant of that name."""
+    return positive and name.removeprefix(ASSUMED) == "transition"
+
+
 def _checked_start(name: str, present: Tensor, start: Numbers, positive: bool, model: nn.Module) -> Tensor:
+    if _is_transition(name, positive):
+        return (
+            as_tensor(name, present if start is None else checked_transition(start, len(present))).detach().to(present)
+        )
     value = (present if start is None else as_tensor(name, start)).detach().to(next(model.buffers(), present))
     if value.ndim == 0 and present.ndim:
         value = (

@@ -1,0 +1,2 @@
+defaults:
+  - /forward/imm@_here_

@@ -1,0 +1,6 @@
+# A quiet and a manoeuvring copy of one filter. `filters` can also be a list, with one for each mode.
+_target_: torchinv.IMM
+filters: {_target_: torchinv.EKF, gate: null}
+process_scales: [1.0, 25.0]  # of each mode's process noise, as a variance
+transition: 0.95  # the probability of staying in a mode, or a matrix whose rows sum to 1
+initial: null  # the modes' probabilities at the start; equal by default
