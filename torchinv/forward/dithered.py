@@ -80,5 +80,5 @@ class DEKF(EKF):
     def _sensor_transform(self, at: Step) -> Transform:
         if not is_compiling() and at.k > self.until:
             return self.transform
-        k = self.offsets.new_full((), at.k)  # a tensor, so that one graph serves every step
+        k = self.offsets.new_zeros(()) + at.k  # a tensor, so that one graph serves every step
         return _Dithered((-k / self.decay).exp() * (k <= self.until) * self.offsets, self.weights)
