@@ -14,7 +14,8 @@ Inverses = Mapping[str, InverseFilter]
 Run = Callable[[Inverses, Trajectories], dict[str, Evidence]]
 
 MAX_VARIANCE = 0.04  # of a row's log-likelihood, on average: that of about 25 effective particles
-TRIAL_RUNS, TRIAL_STEPS = 8, 100
+TRIAL_RUNS, TRIAL_STEPS = 4, 100
+HANDICAP = 0.02  # per row, by which each method must beat the one before it
 CONTENDING = 0.25  # how far a candidate's log-likelihood per row may be behind the best
 
 
@@ -58,4 +59,5 @@ def _best_method(rows: Tensor, counts: Tensor) -> int:
     totals = bounded(flat, torch.ones_like(flat, dtype=torch.bool)).sum(1).unflatten(-1, rows.shape[-2:])
     own_best = totals.amax(-1)
     contends = own_best >= own_best.amax(-1, keepdim=True) - CONTENDING * counts.unsqueeze(-1)
-    return int(totals[contends].sum(0).argmax())
+    handicaps = HANDICAP * counts[:, None, None] * torch.arange(rows.shape[-1], device=rows.device)
+    return int((totals - handicaps)[contends].sum(0).argmax())
