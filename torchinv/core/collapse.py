@@ -186,7 +186,7 @@ def _is_starved(
 
     rounding = (4 * torch.finfo(trial.mean.dtype).eps * trial.mean).square()
     added, variances = diagonal(trial.cov), diagonal(result.cov)[runs]
-    renewal = torch.where(added > rounding, added / variances[:, steps // 2 :].mean(1), 0.0).clamp_max(1)
+    renewal = torch.where(added > rounding, added / variances[:, steps // 2 :].median(1).values, 0.0).clamp_max(1)
     uncertain = (variances[:, 0] > rounding) | (added > rounding)
     rate = max(float(renewal[uncertain].nanmean()), 1e-9)
     if share * (1 - (1 - rate) ** rows) / rate > MAX_SAMPLING_SHARE:
