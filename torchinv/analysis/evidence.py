@@ -1,6 +1,8 @@
 """Runs one candidate's inverse filter. One that samples runs as several clouds, whose scatter shows its error."""
 
 import math
+from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -28,7 +30,6 @@ class Evidence(NamedTuple):
     log_likelihood: Tensor  # of each row, in float64; minus infinity once the filter has diverged
     scatter: Tensor  # (..., CLOUDS), the jackknife's deviations, whose squares add up to that number's variance
     collapsed: Tensor
-    residual: Tensor  # (..., p), the action's whitened error of prediction, and NaN where there is none
     mean: Tensor
     cov: Tensor
 
@@ -37,17 +38,22 @@ class Evidence(NamedTuple):
         return self.scatter.square().sum(-1)
 
 
-def evidence_of(inverse: InverseFilter, data: Trajectories, actions: Space, seed: int) -> Evidence:
+def evidence_of(inverse: InverseFilter, data: Trajectories, seed: int) -> Evidence:
     """Candidates that share a `seed` share their draws, so that two equal filters get equal likelihoods."""
-    generator = Generator(data.x.device).manual_seed(seed)
-    entries, samples = _tried(inverse, data, generator)
-    clouds = CLOUDS if samples else 1
-    pieces = []
-    for runs in torch.arange(len(data), device=data.x.device).split(max(1, CHUNK_ENTRIES // (clouds * entries))):
-        out = _swept(inverse, data[runs.repeat_interleave(clouds)], generator)[1]
-        pieces.append(_pooled(out, data[runs], inverse.space, actions))
+    pieces = [_pooled(out, runs, inverse.space) for runs, out in _chunks(inverse, data, seed, predicts=False)]
     evidence: Evidence = tree_map(lambda *parts: torch.cat(parts), *pieces)
     return evidence
+
+
+def residuals_of(inverse: InverseFilter, data: Trajectories, actions: Space, seed: int) -> Tensor:
+    """The whitened errors (runs, steps, p) of the predicted actions, and NaN where there is none."""
+    pieces = []
+    for runs, out in _chunks(inverse, data, seed, predicts=True):
+        if out.prediction is None or out.prediction_cov is None:
+            return torch.full_like(data.a, torch.nan)
+        means, covs = (_by_cloud(field, runs) for field in (out.prediction, out.prediction_cov))
+        pieces.append(_whitened(runs.a, *mixed(actions, means, covs, torch.ones_like(means[..., 0])), actions))
+    return torch.cat(pieces)
 
 
 def first_rows(data: Trajectories, steps: int) -> Trajectories:
@@ -66,17 +72,28 @@ def mixed(space: Space, means: Tensor, covs: Tensor, weights: Tensor) -> tuple[T
     return mean, within + weighted_cov(offsets, weights)
 
 
-def _tried(inverse: InverseFilter, data: Trajectories, generator: Generator) -> tuple[int, bool]:
-    """The size of one run's belief, and whether the filter draws."""
+def _chunks(
+    inverse: InverseFilter, data: Trajectories, seed: int, predicts: bool
+) -> Iterator[tuple[Trajectories, Estimate]]:
+    """As many runs as fit in memory, and their results, with a run's clouds side by side."""
+    generator = Generator(data.x.device).manual_seed(seed)
+    options = Options(generator, keep_prediction=predicts, keep_step_log_likelihood=True)
     draws = generator.get_state()
-    belief = _swept(inverse, first_rows(data[0], 1), generator)[0]
-    return sum(map(Tensor.numel, leaves(belief))), not torch.equal(draws, generator.get_state())
+    belief = _swept(inverse, first_rows(data[0], 1), Options(generator))[0]
+    clouds = 1 if torch.equal(draws, generator.get_state()) else CLOUDS
+    size = max(1, CHUNK_ENTRIES // (clouds * sum(map(Tensor.numel, leaves(belief)))))
+    for runs in torch.arange(len(data), device=data.x.device).split(size):
+        yield data[runs], _swept(inverse, data[runs.repeat_interleave(clouds)], options)[1]
 
 
-def _swept(inverse: InverseFilter, data: Trajectories, generator: Generator) -> tuple[object, Estimate]:
+def _by_cloud(field: Tensor, data: Trajectories) -> Tensor:
+    """(runs, steps, clouds, ...)"""
+    return field.unflatten(0, (len(data), -1)).movedim(1, 2)
+
+
+def _swept(inverse: InverseFilter, data: Trajectories, options: Options) -> tuple[object, Estimate]:
     u = data.u if inverse.input_dim else None
     sequences, timeline = inverse._checked_data([data.x, data.a], u, data.dt, data.lengths)
-    options = Options(generator, keep_prediction=True)
     belief = inverse._first_belief(sequences, timeline, options)
     if isinstance(belief, Particles | Ensemble) and not getattr(inverse, "auxiliary", False):
         # One collapsed row can cost 1e8, and float32 would then round the later rows' costs to nothing.
@@ -84,12 +101,9 @@ def _swept(inverse: InverseFilter, data: Trajectories, generator: Generator) -> 
     return inverse._sweep(belief, sequences, timeline, options)
 
 
-def _pooled(out: Estimate, data: Trajectories, space: Space, actions: Space) -> Evidence:
+def _pooled(out: Estimate, data: Trajectories, space: Space) -> Evidence:
     """Each row's predictive density is the average of the clouds', so that one lost cloud does little harm."""
-
-    def by_cloud(field: Tensor) -> Tensor:
-        return field.unflatten(0, (len(data), -1)).movedim(1, 2)
-
+    by_cloud = partial(_by_cloud, data=data)
     assert out.step_log_likelihood is not None
     rows = out.step_log_likelihood
     rounding = torch.finfo(rows.dtype).eps * (rows.cumsum(1) - rows).abs()
@@ -102,11 +116,7 @@ def _pooled(out: Estimate, data: Trajectories, space: Space, actions: Space) -> 
     if out.ess is not None:
         is_sparse = (weights.square() / by_cloud(out.ess)).nansum(-1) > 1 / MIN_ESS
         collapsed |= is_sparse & (rows.abs() > 1e-4).any(-1)  # A row with nothing observed only inherits its weights.
-    residual = torch.full_like(data.a, torch.nan)
-    if out.prediction is not None and out.prediction_cov is not None:
-        moments = mixed(actions, by_cloud(out.prediction), by_cloud(out.prediction_cov), torch.ones_like(weights))
-        residual = _whitened(data.a, *moments, actions)
-    return Evidence(pooled, scatter, collapsed, residual, *mixed(space, by_cloud(out.mean), by_cloud(out.cov), weights))
+    return Evidence(pooled, scatter, collapsed, *mixed(space, by_cloud(out.mean), by_cloud(out.cov), weights))
 
 
 def _jackknife(rows: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """What `identify` says about its own answer: ties, collapsed clouds, and candidates that all fail."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -9,7 +9,12 @@ from torch import Tensor
 
 from torchinv.analysis.odds import Odds
 from torchinv.core.collapse import named_runs
-from torchinv.core.errors import AccuracyWarning, CollapseWarning
+from torchinv.core.errors import AccuracyWarning, CollapseWarning, DivergenceWarning
+from torchinv.core.filter import InverseFilter
+from torchinv.inverse.ensemble import InverseEnKF
+from torchinv.inverse.particle import InversePF
+from torchinv.model.channel import Channel
+from torchinv.model.distributions import Gaussian
 
 CLEAR_ODDS = 20.0
 SIGMAS = 3.0
@@ -18,8 +23,8 @@ SURE = 0.999
 MAX_COLLAPSED_LEADER, MAX_COLLAPSED_RIVAL = 0.2, 0.5
 # The tests of fit want both a clear and a sizeable departure, since no model of a long log is perfect.
 FIT_SIGMAS, MAX_RESIDUAL, MAX_CORRELATION = 4.5, 3.0, 0.15
-MIN_SIZE, MAX_SIZE, MIN_SIZE_IF_SKEWED = 0.7, 1.25, 0.15
-MIN_RESIDUALS = 10
+MIN_SIZE, MIN_SIZE_IF_SAMPLED, MAX_SIZE = 0.7, 0.2, 1.25
+MIN_RESIDUALS, MAX_ODD_RUNS = 10, 0.1
 
 
 class Finding(NamedTuple):
@@ -87,23 +92,54 @@ def collapses(names: list[str], shares: Tensor, leaders: Tensor) -> list[Finding
     return []
 
 
-def misfit(residuals: Tensor, is_gaussian: Tensor) -> tuple[bool | None, list[Finding]]:
+def divergences(names: list[str], diverged: Tensor) -> list[Finding]:
+    return [
+        Finding(f"The inverse filter of {name} diverged in {named_runs(lost)}.", DivergenceWarning)
+        for name, lost in zip(names, diverged.T, strict=True)
+        if lost.any()
+    ]
+
+
+def approximations(inverses: Mapping[str, InverseFilter], exact: list[bool]) -> list[Finding]:
+    """The likelihood of an I-PF converges to the true one. That of any other keeps a bias."""
+    kinds = {
+        name: None if is_exact or isinstance(inverse, InversePF) else type(inverse)
+        for (name, inverse), is_exact in zip(inverses.items(), exact, strict=True)
+    }
+    if not (rough := [name for name, kind in kinds.items() if kind]):
+        return []
+    text = f"The likelihood of {listed(rough)} is an approximation"
+    # Beside an exact filter, the actions are nearly Gaussian, as an ensemble takes them to be.
+    shared = {kind for kind, is_exact in zip(kinds.values(), exact, strict=True) if not is_exact}
+    if len(shared) > 1 or (any(exact) and shared != {InverseEnKF}):
+        return [Finding(f"{text}, and the inverse filters differ in kind, so a bias may decide.", AccuracyWarning)]
+    return [Finding(f"{text}, whose bias the probabilities do not allow for.")]
+
+
+def least_size(action: Channel, is_exact: bool) -> float:
+    """The smallest mean square of a right model's residuals. Heavy tails hide variance beyond the limit on them."""
+    if is_exact:
+        return MIN_SIZE
+    return MIN_SIZE_IF_SAMPLED if isinstance(action.noise, Gaussian) and not action.is_conditional else 0.0
+
+
+def misfit(residuals: Tensor, least: Tensor) -> tuple[bool | None, list[Finding]]:
     """Whether the whitened `residuals` (runs, steps, p) of each run's best candidate look like the truth's.
 
-    Those have a mean square of one and no memory, whatever their distribution. `is_gaussian` is (runs,).
+    Those have a mean square of one and no memory, whatever their distribution. `least` is each run's `least_size`.
     """
     if (~residuals.isnan()).sum() < MIN_RESIDUALS:
         return None, [Finding("There are too few predicted actions to test whether any candidate fits.")]
     residuals = residuals.double().clamp(-MAX_RESIDUAL, MAX_RESIDUAL)
     earlier = _previous(residuals)
-    signs = _signs(residuals.flatten(0, 1)[None], earlier.flatten(0, 1)[None], is_gaussian.all()[None])
+    signs = _signs(residuals.flatten(0, 1)[None], earlier.flatten(0, 1)[None], least.min()[None])
     advice = "The probabilities only rank the candidates. Check the system's noises, or add candidates."
     if seen := [sign for sign, shows in signs.items() if shows]:
         text = f"None of the candidates fits: the best one's errors {seen[0]}. {advice}"
         return False, [Finding(text, AccuracyWarning)]
     # Among many runs, a few are odd by chance.
-    odd = torch.stack(list(_signs(residuals, earlier, is_gaussian).values())).any(0)
-    if odd.float().mean() > 0.05:
+    odd = torch.stack(list(_signs(residuals, earlier, least).values())).any(0)
+    if odd.sum() > MAX_ODD_RUNS * (~residuals.isnan()).flatten(1).any(1).sum():
         return False, [Finding(f"None of the candidates fits in {named_runs(odd)}. {advice}", AccuracyWarning)]
     return True, []
 
@@ -115,15 +151,13 @@ def _previous(residuals: Tensor) -> Tensor:
     return torch.cat([torch.full_like(latest[:, :1], torch.nan), latest[:, :-1]], 1)
 
 
-def _signs(residuals: Tensor, earlier: Tensor, is_gaussian: Tensor) -> dict[str, Tensor]:
+def _signs(residuals: Tensor, earlier: Tensor, least: Tensor) -> dict[str, Tensor]:
     """For each of a batch of residuals (batch, rows, p), whether some component shows each sign of a wrong model."""
     size, margin = residuals.square().nanmean(1), FIT_SIGMAS * (2 / (~residuals.isnan()).sum(1)).sqrt()
-    # A distribution with heavy tails keeps much of its variance beyond the limit on residuals.
-    least = torch.where(is_gaussian, MIN_SIZE, MIN_SIZE_IF_SKEWED).unsqueeze(-1)
     products = residuals * earlier
     is_clear = products.nansum(1).abs() > FIT_SIGMAS * products.square().nansum(1).sqrt()
     return {
         "are larger than it predicts": (size > (1 + margin).clamp_min(MAX_SIZE)).any(-1),
         "follow a pattern from row to row": (is_clear & (products.nanmean(1).abs() > MAX_CORRELATION)).any(-1),
-        "are smaller than it predicts": (size < (-margin).exp().minimum(least)).any(-1) & is_gaussian,
+        "are smaller than it predicts": (size < (-margin).exp().minimum(least.unsqueeze(-1))).any(-1),
     }

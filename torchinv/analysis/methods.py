@@ -14,7 +14,7 @@ Inverses = Mapping[str, InverseFilter]
 Run = Callable[[Inverses, Trajectories], dict[str, Evidence]]
 
 MAX_VARIANCE = 0.04  # of a row's log-likelihood, on average: that of about 25 effective particles
-TRIAL_RUNS, TRIAL_STEPS = 4, 100
+TRIAL_RUNS, TRIAL_ROWS = 4, 100
 HANDICAP = 0.02  # per row, by which each method must beat the one before it
 CONTENDING = 0.25  # how far a candidate's log-likelihood per row may be behind the best
 
@@ -26,9 +26,8 @@ def chosen(
     found = run(methods[0], data)
     if len(methods) == 1 or _leading_variance(list(found.values()), observed) <= MAX_VARIANCE:
         return methods[0], found
-    runs = observed[:, :TRIAL_STEPS].any(1).nonzero().flatten()
-    runs = runs[:: -(-len(runs) // TRIAL_RUNS)] if len(runs) else observed.any(1).nonzero()[0]
-    steps = max(TRIAL_STEPS, int(observed[runs].cumsum(1).amax(0).lt(TRIAL_STEPS).sum()))
+    runs = spread_over(observed.any(1), TRIAL_RUNS)
+    steps = int((observed[runs].cumsum(1).amax(0) <= TRIAL_ROWS).sum())
     part = first_rows(data[runs], steps)
     trials = [run(method, part) for method in methods[1:]]
     rows = [_rows(found)[runs, :steps], *map(_rows, trials)]
@@ -36,6 +35,12 @@ def chosen(
     if best:
         found = trials[best - 1] if part.x.shape == data.x.shape else run(methods[best], data)
     return methods[best], found
+
+
+def spread_over(eligible: Tensor, count: int) -> Tensor:
+    """At most `count` of the `eligible` runs, evenly spaced."""
+    runs = eligible.nonzero().flatten()
+    return runs[torch.linspace(0, len(runs) - 1, min(count, len(runs)), device=runs.device).round().long()]
 
 
 def _rows(found: Mapping[str, Evidence]) -> Tensor:
