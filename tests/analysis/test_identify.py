@@ -205,4 +205,5 @@ def test_precise_actions_on_a_radar_get_another_inverse_filter():
     data = ti.simulate(system, candidates["pf"], 2, 20, seed=0)
     found, _ = identified(system, candidates, data.x, data.a)
     assert found.methods == ["InverseEnKF"] * 2
-    assert found.probability[:, -1, 1].min() > 0.95
+    assert (found.probability[:, -1].argmax(-1) == 1).all()
+    assert found.overall[1] > 0.99
