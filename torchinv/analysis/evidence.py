@@ -10,6 +10,7 @@ from torch import Generator, Tensor
 
 from torchinv.core.driver import Options
 from torchinv.core.ensemble import Ensemble
+from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import InverseFilter
 from torchinv.core.linalg import diagonal, matvec, weighted_cov, whitener
@@ -40,7 +41,11 @@ class Evidence(NamedTuple):
 
 def evidence_of(inverse: InverseFilter, data: Trajectories, seed: int) -> Evidence:
     """Candidates that share a `seed` share their draws, so that two equal filters get equal likelihoods."""
-    pieces = [_pooled(out, runs, inverse.space) for runs, out in _chunks(inverse, data, seed, predicts=False)]
+    pieces = []
+    for runs, out in _chunks(inverse, data, seed, predicts=False):
+        if out.step_log_likelihood is None or not (out.log_likelihood.any() or runs.a.isnan().all()):
+            raise InputError(f"{type(inverse).__name__} gives no likelihood of each action, so it is no candidate.")
+        pieces.append(_pooled(out, runs, inverse.space))
     evidence: Evidence = tree_map(lambda *parts: torch.cat(parts), *pieces)
     return evidence
 

@@ -129,11 +129,13 @@ def misfit(residuals: Tensor, least: Tensor) -> tuple[bool | None, list[Finding]
     Those have a mean square of one and no memory, whatever their distribution. `least` is each run's `least_size`.
     """
     if (~residuals.isnan()).sum() < MIN_RESIDUALS:
-        return None, [Finding("There are too few predicted actions to test whether any candidate fits.")]
+        return None, [
+            Finding("The candidates' fit is untested, since that needs ten actions with a mean and a variance.")
+        ]
     residuals = residuals.double().clamp(-MAX_RESIDUAL, MAX_RESIDUAL)
     earlier = _previous(residuals)
     signs = _signs(residuals.flatten(0, 1)[None], earlier.flatten(0, 1)[None], least.min()[None])
-    advice = "The probabilities only rank the candidates. Check the system's noises, or add candidates."
+    advice = "The probabilities only rank the candidates. Check the noises and inverse_prior, or add candidates."
     if seen := [sign for sign, shows in signs.items() if shows]:
         text = f"None of the candidates fits: the best one's errors {seen[0]}. {advice}"
         return False, [Finding(text, AccuracyWarning)]

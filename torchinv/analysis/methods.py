@@ -13,7 +13,9 @@ from torchinv.model.trajectories import Trajectories
 Inverses = Mapping[str, InverseFilter]
 Run = Callable[[Inverses, Trajectories], dict[str, Evidence]]
 
-MAX_VARIANCE = 0.04  # of a row's log-likelihood, on average: that of about 25 effective particles
+# Of a row's log-likelihood, on average: about that of 25 effective particles, and of 8.
+MAX_VARIANCE, MAX_VARIANCE_IF_CLEAR = 0.04, 0.125
+CLEAR_SIGMAS = 8.0
 TRIAL_RUNS, TRIAL_ROWS = 4, 100
 HANDICAP = 0.02  # per row, by which each method must beat the one before it
 CONTENDING = 0.25  # how far a candidate's log-likelihood per row may be behind the best
@@ -24,7 +26,7 @@ def chosen(
 ) -> tuple[Inverses, dict[str, Evidence]]:
     """The first method unless its clouds are too sparse, and otherwise the one that predicts the actions best."""
     found = run(methods[0], data)
-    if len(methods) == 1 or _leading_variance(list(found.values()), observed) <= MAX_VARIANCE:
+    if len(methods) == 1 or _is_good_enough(list(found.values()), observed):
         return methods[0], found
     runs = spread_over(observed.any(1), TRIAL_RUNS)
     steps = int((observed[runs].cumsum(1).amax(0) <= TRIAL_ROWS).sum())
@@ -47,12 +49,15 @@ def _rows(found: Mapping[str, Evidence]) -> Tensor:
     return torch.stack([one.log_likelihood for one in found.values()], -1)
 
 
-def _leading_variance(evidence: list[Evidence], observed: Tensor) -> float:
-    """Of each run's most likely candidate. That a wrong one collapses is no fault of the method."""
+def _is_good_enough(evidence: list[Evidence], observed: Tensor) -> bool:
+    """By each run's most likely candidate. That a wrong one collapses is no fault of the method."""
     fields = ("log_likelihood", "collapsed", "variance")
     rows, collapsed, variance = (torch.stack([getattr(one, name) for one in evidence], -1) for name in fields)
-    leader = bounded(rows, collapsed).sum(1).argmax(-1, keepdim=True)
-    return float(variance.where(~collapsed, 1.0).sum(1).gather(-1, leader).sum() / observed.sum())
+    totals, order = bounded(rows, collapsed).sum(1).sort(descending=True)
+    of_leader = variance.where(~collapsed, 1.0).sum(1).gather(-1, order[:, :1]).squeeze(-1)
+    lead = totals[:, 0] - totals[:, :2].amin(-1)
+    is_clear = lead.median() > CLEAR_SIGMAS * of_leader.sqrt().median()
+    return bool(of_leader.sum() / observed.sum() <= (MAX_VARIANCE_IF_CLEAR if is_clear else MAX_VARIANCE))
 
 
 def _best_method(rows: Tensor, counts: Tensor) -> int:

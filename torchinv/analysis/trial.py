@@ -1,5 +1,6 @@
 """Tries each candidate on the runs, and sums up."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -85,5 +86,6 @@ class Trial(NamedTuple):
         residuals, runs = torch.full_like(self.data.a, torch.nan), spread_over(self.observed.any(1), TESTED_RUNS)
         for place, inverse in enumerate(inverses.values()):
             if len(led := runs[leaders[runs] == place]):
-                residuals[led] = residuals_of(inverse, self.data[led], self.system.action.space, self.seed)
+                with warnings.catch_warnings(action="ignore"):  # They came before, or say that there is no prediction.
+                    residuals[led] = residuals_of(inverse, self.data[led], self.system.action.space, self.seed)
         return residuals
