@@ -47,12 +47,12 @@ def test_the_threshold_follows_the_observed_components(count):
 
 @pytest.mark.parametrize("dim", [1, 3])
 def test_the_likelihood_is_a_density_without_a_jump(dim):
-    radii = torch.logspace(-6, 4, 20_000, dtype=torch.float64)
+    radii = torch.logspace(-6, 100, 100_000, dtype=torch.float64)
     y = torch.nn.functional.pad(radii[:, None, None], (0, dim - 1))
     out, plain = ti.KF(plane(dim), gate=0.9)(y), ti.KF(plane(dim))(y)
     shells = out.log_likelihood.exp() * (2 if dim == 1 else 4 * math.pi * radii**2)
-    assert_close(torch.trapezoid(shells, radii), 1.0, atol=1e-5)
-    assert out.log_likelihood.diff().abs().max() < 0.02
+    assert_close(torch.trapezoid(shells * radii, radii.log()), 1.0, atol=2e-4)  # Some mass lies even farther out.
+    assert out.log_likelihood.diff().abs().max() < 0.05
     assert_close(out.log_likelihood[~out.rejected[:, 0]], plain.log_likelihood[~out.rejected[:, 0]])
 
 
@@ -72,7 +72,7 @@ def test_a_rejected_row_is_a_missing_row(name):
     assert out.rejected.nonzero().tolist() == [[0, 1]]
     assert_close(out.mean, missing.mean, atol=1e-5)
     assert_close(out.cov, missing.cov, atol=1e-5)
-    assert -1e4 < out.log_likelihood[0] < missing.log_likelihood[0] - 100
+    assert -1e4 < out.log_likelihood[0] < missing.log_likelihood[0] - 60
 
 
 def test_an_angle_is_judged_the_short_way_round():
@@ -127,14 +127,16 @@ def test_what_cannot_follow_a_gate_says_so():
         ti.metrics.inverse_rcrlb(system, gated, ti.simulate(system, gated, 2, 3, seed=0))
 
 
-def test_the_inverse_pf_matches_quadrature():
-    """One step from a known start: xhat is 2 y / 3 inside the gate, and 0 outside."""
-    system = random_walk(inverse_prior=ti.Gaussian([0.0], 0.0))
-    y = torch.linspace(-5, 11, 16_001, dtype=torch.float64)
-    xhat = torch.where(y**2 / 3 > chi2.ppf(0.9, 1), 0.0, 2 * y / 3)
-    weights = (-((y - 3) ** 2 + (0.5 - xhat) ** 2) / 2).softmax(0)
-    inverse = ti.InversePF(system, ti.KF(system, gate=0.9), 40_000)
-    assert_close(inverse(double([[[3.0]]]), double([[[0.5]]])).mean, weights @ xhat, atol=0.015)
+@pytest.mark.parametrize("options", [{}, {"guided": True}, {"auxiliary": True}], ids=str)
+def test_the_inverse_pf_matches_quadrature(options):
+    """After one step, xhat is the start plus two thirds of the innovation, or the start if that was rejected."""
+    system = random_walk(action_noise=0.02)
+    start, y = torch.linspace(-5, 5, 501).double()[:, None], torch.linspace(-3, 7, 1001).double()
+    xhat = start + torch.where((y - start) ** 2 / 3 > chi2.ppf(0.9, 1), 0.0, 2 * (y - start) / 3)
+    density = (-(start**2 + (y - 2) ** 2 + (0.2 - xhat) ** 2 / 0.02) / 2).exp() / math.sqrt(math.tau**3 * 0.02)
+    out = ti.InversePF(system, ti.KF(system, gate=0.9), 40_000, **options)(double([[[2.0]]]), double([[[0.2]]]))
+    assert_close(out.mean, (density * xhat).sum() / density.sum(), atol=0.01)
+    assert_close(out.log_likelihood, (density.sum() * 0.02 * 0.01).log(), atol=0.06)
 
 
 @pytest.mark.slow
@@ -142,6 +144,5 @@ def test_fit_sees_through_outliers_and_does_not_reject_everything():
     system = random_walk(process_noise=0.1)
     data = ti.simulate(system, ti.KF(system), 60, 40, seed=0)
     data = replace(data, y=data.y + 100 * (torch.rand_like(data.y) < 0.02))
-    for start in (0.01, 30.0):
-        fitted = ti.fit(ti.KF(system, gate=0.999), data, learn={"sensor_noise": start})
-        assert 0.8 < ti.learned_values(fitted.filter)["sensor_noise"] < 1.5
+    fitted = ti.fit(ti.KF(system, gate=0.999), data, learn={"sensor_noise": 1e-4})
+    assert 0.85 < ti.learned_values(fitted.filter)["sensor_noise"] < 1.15

@@ -61,16 +61,17 @@ def checked_gate(gate: float | None, dim: int) -> float | None:
 def judged(gate: float, white: Whitener, innovation: Tensor) -> Verdict:
     """The verdict on an `innovation`, over the components that its whitener uses.
 
-    Outside the gate, the density is a power of the distance, which meets the Gaussian at the edge and has the same
-    mass there. So it is still a density, which no model gains from by rejecting more, and an outlier counts for little.
+    Outside the gate the density has a log-Pareto tail, which meets the Gaussian at the edge and has the same mass. So
+    it is still a density, and no model gains by rejecting more. The farther an outlier, the less it says of the noises.
     """
     distance = white.distance(innovation.double())
     count = (diagonal(white.matrix) != 0).sum(-1, keepdim=True)
     edges = distance.new_tensor(_edges(gate, innovation.shape[-1]))
-    threshold, power = edges[count].squeeze(-2).unbind(-1)
+    threshold, decay = edges[count].squeeze(-2).unbind(-1)
     rejected = distance > threshold
     beyond = torch.where(rejected, distance / threshold, 1.0).log()
-    log_density = torch.where(rejected, -white.log_normaliser - threshold / 2 - power * beyond, 0.0)
+    fall = count.squeeze(-1) * beyond / 2 + 2 * (decay * beyond).log1p()
+    log_density = torch.where(rejected, -white.log_normaliser - threshold / 2 - fall, 0.0)
     return Verdict(rejected, ~rejected & (count.squeeze(-1) > 0), log_density)
 
 
@@ -88,7 +89,7 @@ def unmoved_if_rejected(before: Particles, after: Particles) -> Particles:
 
 
 def _edges(gate: float, dim: int) -> list[list[float]]:
-    """For each number of observed components from zero up, the threshold and the power of the density beyond it."""
+    """For 0 to `dim` observed components: the threshold, and the hazard of the distance's logarithm there."""
     if (gate, dim) not in _EDGES:
         from scipy.special import chdtri
 
@@ -96,6 +97,6 @@ def _edges(gate: float, dim: int) -> list[list[float]]:
         for count in range(1, dim + 1):
             half = float(chdtri(count, 1 - gate)) / 2
             at_edge = math.exp(count / 2 * math.log(half) - half - math.lgamma(count / 2))
-            rows.append([2 * half, count / 2 + at_edge / (1 - gate)])
+            rows.append([2 * half, at_edge / (1 - gate)])
         _EDGES[gate, dim] = rows
     return _EDGES[gate, dim]

@@ -1,5 +1,6 @@
 """What the current action says about the attacker's measurement, for guided and auxiliary particle filters."""
 
+import math
 from contextlib import nullcontext
 
 import torch
@@ -12,9 +13,10 @@ from torchinv.core.kalman import GaussianBelief
 from torchinv.core.linalg import matvec, whitener
 from torchinv.core.space import Space
 from torchinv.core.step import Step
-from torchinv.core.tensors import normal_like, rehearsal, repeat_for
+from torchinv.core.tensors import normal_like, rehearsal, repeat_for, uniform_like
 from torchinv.core.transforms import Affine, value_and_jacobian
 from torchinv.forward.base import ForwardFilter
+from torchinv.forward.gated import Gated
 from torchinv.forward.gaussian import KalmanTypeFilter
 from torchinv.model.system import System
 
@@ -48,7 +50,12 @@ def measurement_given_action(
             usual = assumed.step(attackers, y.mean, at)
         noise_cov = action.noise_cov(assumed.mean(usual), action.seeing(assumed, usual, at))
     model = Affine(*value_and_jacobian(act, y.mean, draws), noise_cov)
-    return kalman.condition(y, model, repeat_for(a, x), (Space(sensor.space.dim), action.space)).belief
+    found = kalman.condition(y, model, repeat_for(a, x), (Space(sensor.space.dim), action.space)).belief
+    if not _has_gate(assumed):
+        return found
+    # The tangent sees only one side of the gate, so no particle is judged by it alone.
+    average = found.log_likelihood.logsumexp(-1, keepdim=True) - math.log(x.shape[-2])
+    return found._replace(log_likelihood=_halved(found.log_likelihood, average))
 
 
 def guided_replay(
@@ -63,6 +70,20 @@ def guided_replay(
         proposal = measurement_given_action(system, assumed, attackers, x, a, at)
     white = whitener(proposal.cov)
     offset = matvec(white.factor, standard)
-    y = proposal.mean + offset
+    y, log_proposal = proposal.mean + offset, white.log_prob(offset)
+    if _has_gate(assumed):  # Half of the draws are not guided, or none would find the gate's other side.
+        plain = whitener(system.sensor.noise_cov(x, at))
+        is_plain = uniform_like(y[..., :1], at.generator) < 0.5
+        y = torch.where(is_plain, expected + matvec(plain.factor, standard), y)
+        log_proposal = _halved(white.log_prob(y - proposal.mean), plain.log_prob(y - expected))
     log_density = system.sensor.noise_log_prob(y - expected, torch.ones_like(y, dtype=torch.bool), x, at)
-    return assumed.step(attackers, system.sensor.space.wrap(y), at), log_density - white.log_prob(offset)
+    return assumed.step(attackers, system.sensor.space.wrap(y), at), log_density - log_proposal
+
+
+def _has_gate(assumed: ForwardFilter) -> bool:
+    return isinstance(assumed, Gated) and assumed.gate is not None
+
+
+def _halved(first: Tensor, second: Tensor) -> Tensor:
+    """The logarithm of the average of two densities."""
+    return torch.logaddexp(first, second) - math.log(2)
