@@ -60,6 +60,12 @@ def test_a_redrawn_run_keeps_its_own_path():
     assert data.x.equal(paths)
 
 
+def test_an_attacker_that_a_jump_locks_out_is_pointed_out():
+    system = random_walk(process_noise=1e-3)
+    with pytest.warns(ti.AccuracyWarning, match="locked itself out"):
+        ti.simulate(system, ti.KF(system, gate=0.99), 1, seed=0, x=[[0.0]] * 3 + [[100.0]] * 12)
+
+
 @pytest.mark.parametrize(
     ("given", "message"),
     [

@@ -21,7 +21,7 @@ from torchinv.core.limits import require_dim, require_states
 from torchinv.core.module import Numbers
 from torchinv.core.outlook import first_of, showing, starting
 from torchinv.core.precision import blurred_component
-from torchinv.core.prediction import Future, forecasted, tidied
+from torchinv.core.prediction import Future, forecasted, lost_predictions, tidied
 from torchinv.core.sequences import Timeline
 from torchinv.core.showing import with_settings
 from torchinv.core.space import Space
@@ -112,6 +112,8 @@ class Filter(Intake, Hospitable):
             stepwise = result
             if result.step_log_likelihood is None:  # A sweep of the filter's own, with no loop, has left them out.
                 stepwise = Filter._sweep(self, start, sequences, timeline, options)[1]
+            lost = lost_predictions(stepwise) & result._numbers_are_finite  # The other rows are reported below.
+            self._report_divergence(lost if timeline.active is None else lost & timeline.active, ", in its predictions")
             result = replace(result, **tidied(stepwise, sequences[-1], timeline))
         self._report_divergence(~(result._numbers_are_finite if self._checks_own_cov else result.finite))
         self._report_doubts(belief, result, sequences, timeline)

@@ -53,6 +53,13 @@ def step_shares(start: Tensor, so_far: Tensor, first_k: int, truncate: int | Non
     return so_far - before
 
 
+def lost_predictions(result: Estimate) -> Tensor:
+    """(runs, steps): True where a prediction is no number. Its variance may be infinite, for an ignored sensor."""
+    if result.prediction is None or result.prediction_cov is None:
+        return torch.zeros_like(result.mean[..., 0], dtype=torch.bool)
+    return ~result.prediction.isfinite().all(-1) | result.prediction_cov.isnan().flatten(-2).any(-1)
+
+
 def tidied(result: Estimate, observations: Tensor, timeline: Timeline) -> dict[str, Any]:
     """The predictions and the steps' log-likelihoods, made right for padding and for missing inputs."""
     changes = {name: rows for name in PREDICTED if (rows := getattr(result, name)) is not None}

@@ -9,7 +9,7 @@ from torchinv.core.driver import Options
 from torchinv.core.entry import without_autocast
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import Belief, Filter
-from torchinv.core.prediction import Future, forecasted
+from torchinv.core.prediction import Future, forecasted, lost_predictions
 from torchinv.core.sequences import Timeline
 from torchinv.core.step import Step
 from torchinv.core.tensors import rehearsal, select, take, tree_map
@@ -45,15 +45,14 @@ def _forecast(
     fields = take(tree_map(lambda *column: torch.stack(column, 1), *rows), own)
     result = Estimate(fields.pop("mean"), fields.pop("cov", None), past.log_likelihood, **fields)
     was_sound = timeline.last(past._numbers_are_finite).unsqueeze(-1)  # The others have been reported.
-    module._report_divergence(was_sound & ~result.finite, " of its forecast")
+    module._report_divergence(was_sound & (~result.finite | lost_predictions(result)), ", in its forecast")
     return result
 
 
 def _way(module: Filter, belief: Belief, at: Step) -> type[Blind]:
     if isinstance(module, SamplingFilter):
-        parts = module.proposal, module.observation
-        remembers = module.memory.actions != "none" and not all(isinstance(part, SystemPart) for part in parts)
-        return Paths if remembers else Blind
+        has_no_memory = all(isinstance(part, SystemPart) for part in (module.proposal, module.observation))
+        return Blind if module.memory.actions == "none" or (has_no_memory and module.guess is None) else Paths
     if isinstance(module, InverseGRU):
         return Copies
     if isinstance(module, ForwardFilter) and (module.closed_loop or _needs_measurements(module, belief, at)):

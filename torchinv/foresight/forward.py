@@ -10,12 +10,23 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.factor import dense
 from torchinv.core.filter import Belief
 from torchinv.core.step import Step
-from torchinv.foresight.moments import of_affine, of_bank, of_estimate, of_gaussian, precisely, samples_of, usual_rule
+from torchinv.core.tensors import tree_map, unbind
+from torchinv.foresight.moments import (
+    of_affine,
+    of_bank,
+    of_estimate,
+    of_gaussian,
+    of_parts,
+    precisely,
+    samples_of,
+    usual_rule,
+)
 from torchinv.foresight.predicting import Predictive, blind, predicted
 from torchinv.forward.base import ForwardFilter
 from torchinv.forward.ensemble import EnKF
 from torchinv.forward.gaussian import GaussianFilter
 from torchinv.forward.gaussian_sum import GaussianSum
+from torchinv.forward.imm import IMM
 from torchinv.forward.one_step import OneStepEKF
 from torchinv.forward.particle import PF
 from torchinv.forward.unknown_input import UnknownInputEKF
@@ -44,6 +55,20 @@ def _gaussian(module: GaussianFilter | OneStepEKF, belief: Belief, known: Sequen
 @predicted.register
 def _gaussian_sum(module: GaussianSum, belief: Belief, known: Sequence[Tensor], at: Step) -> Predictive:
     return of_bank(module.component, belief, known, at, module.system.sensor.space)
+
+
+@predicted.register
+def _interacting(module: IMM, belief: Belief, known: Sequence[Tensor], at: Step) -> Predictive:
+    """Each mode has its own sensor."""
+    mixed, axis = module._mixed(belief, at), belief.log_likelihood.ndim
+    each = []
+    for mode, start in zip(module.filters, unbind(mixed.states, axis), strict=True):
+        mean, cov, _ = predicted(mode, start, known, at)
+        assert mean is not None
+        assert cov is not None
+        each.append((mean, cov.expand(*mean.shape, -1)))
+    parts = Predictive(*tree_map(lambda *column: torch.stack(column, axis), *each))
+    return of_parts(parts, mixed.log_weights, module.system.sensor.space, at)
 
 
 @predicted.register

@@ -23,8 +23,8 @@ from torchinv.foresight.learned import observed, require_generative
 from torchinv.foresight.moments import mixed, of_parts
 from torchinv.foresight.predicting import Predictive, blind, in_loop, is_unbounded, predicted, unseen
 from torchinv.learned.mixture import MixtureProposal
-from torchinv.learned.sampling import LearnedBelief, SamplingFilter
-from torchinv.learned.scene import Samples
+from torchinv.learned.sampling import LearnedBelief, Recalled, SamplingFilter
+from torchinv.learned.scene import Samples, Scene
 from torchinv.resampling.standard import quantiles
 
 MIN_COPIES, MAX_COPIES = 64, 256
@@ -90,27 +90,32 @@ class Paths(Blind):
         family = proposal.family(weights.shape[1]) if isinstance(proposal, MixtureProposal) and not is_ensemble else 1
         vectors = take(vectors, chosen) + 0 * weights[:, :1, None]  # A run that is lost stays so.
         samples = Samples(vectors, take(carried, chosen // family))
-        return tree_map(lambda part: part.unsqueeze(2), samples), _copied(belief.recalled, count)
+        return tree_map(lambda part: part.unsqueeze(2), samples), _copied(belief.recalled._replace(guessed=None), count)
 
     def step(self, paths: Belief, turn: Turn) -> tuple[Belief, Fields]:
         module, (samples, past), at = self.module, paths, turn.at
         missing = unseen(module, *samples.vectors.shape[:2])
         x, _ = module._as_pair([*(repeat_for(vector, missing) for vector in turn.known), missing])
-        scene = module._scene(past, x, missing, at)[1]
+        context = (now := module.memory(past.memory, x, missing, at))[1]  # which the row's own observation is not in
+        scene = Scene(x, missing, context, module._origin(*now), past.origin, at, module.scales)
         samples = module._propose(samples, scene)[0]
         values, noise, noise_cov = observed(module, samples.vectors, scene)
-        recalled = module._scene(past, x, module.action_space.wrap(values + noise).squeeze(-2), at)[0]
+        drawn = module._heeded(module.action_space.wrap(values + noise).squeeze(-2), at)
+        memory = module.memory(past.memory, x, drawn, at)[0]
 
-        estimate = ensemble_estimate(
-            module.space.wrap(scene.xhat(samples.vectors).squeeze(-2)), module.space, x[:, 0, 0]
-        )
+        equal = torch.zeros_like(missing[..., 0]).log_softmax(-1)
+        prediction = of_parts(Predictive(values.squeeze(-2), noise_cov), equal, module.action_space, at, True)
+        return (samples, Recalled(memory, context, scene.origin)), self._summary(samples, scene) | prediction.fields
+
+    def _summary(self, samples: Samples, scene: Scene) -> Fields:
+        """With the filter's calibration."""
+        module, xhat = self.module, self.module.space.wrap(scene.xhat(samples.vectors).squeeze(-2))
+        estimate = ensemble_estimate(xhat, module.space, module.zeros())
         estimate = module._finished(estimate, Samples(samples.vectors.squeeze(-2)))
-        wanted = ["mean", "cov", "measurement_mean", *["particles", "log_weights"] * self.options.keep_particles]
-        estimate = module._with_final_particles(estimate) if self.options.keep_particles else estimate
-        fields = {name: value for name in wanted if (value := getattr(estimate, name)) is not None}
-        assert estimate.log_weights is not None
-        each = Predictive(values.squeeze(-2), noise_cov)
-        return (samples, recalled), fields | of_parts(each, estimate.log_weights, module.action_space, at, True).fields
+        wanted = ["mean", "cov", "measurement_mean"]
+        if self.options.keep_particles:
+            estimate, wanted = module._with_final_particles(estimate), [*wanted, "particles", "log_weights"]
+        return {name: value for name in wanted if (value := getattr(estimate, name)) is not None}
 
 
 def _copied(belief: Belief, count: int) -> Belief:

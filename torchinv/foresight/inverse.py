@@ -15,6 +15,7 @@ from torchinv.inverse.gaussian import InverseGaussianFilter
 from torchinv.inverse.gaussian_sum import InverseGaussianSum
 from torchinv.inverse.one_step import InverseOneStepEKF
 from torchinv.inverse.particle import InverseParticleFilter, InversePF, _attackers
+from torchinv.model.equation import asks_for_command
 
 
 @predicted.register
@@ -52,17 +53,17 @@ def _ensemble(module: InverseEnKF, belief: Belief, known: Sequence[Tensor], at: 
 
 @predicted.register
 def _particles(module: InverseParticleFilter, belief: Belief, known: Sequence[Tensor], at: Step) -> Predictive:
-    if module.closed_loop and isinstance(module, InversePF):
+    action = module.system.action
+    if isinstance(module, InversePF) and asks_for_command(action):
         ahead, at = _in_loop(module, belief, known[0], at)
     else:
         ahead = blind(module, belief, known, at)
-    action = module.system.action
     at = action.seeing(module.assumed, _attackers(ahead.states), at)
     return of_estimate(action, module.estimate(ahead), at, module.system.hides_action)
 
 
 def _in_loop(module: InversePF, belief: Belief, x: Tensor, at: Step) -> tuple[Belief, Step]:
-    """Without resampling, so that each particle stays beside its command, which the action's noise may ask for."""
+    """Without resampling, so that each particle stays beside its command, which the action's noise asks for."""
     cloud = belief._replace(states=_attackers(belief.states))
     at = module._commanded(cloud, at)
     attackers = replay(module.system, module.assumed, cloud.states, x, at)

@@ -64,7 +64,7 @@ def _track(
             belief = started(system, attacker, belief, y[:, 0], acting)
         belief = attacker.step(belief, y[:, at.k - 1], at)
         rows.append(_row(system, attacker, belief, x[:, at.k - 1], y[:, at.k - 1], acting, keep_cov))
-    return tree_map(lambda *column: torch.stack(column, 1), *rows)
+    return _finished(attacker, belief, rows)
 
 
 def draw_in_loop(
@@ -90,7 +90,7 @@ def draw_in_loop(
             y = system.sensor.sample(x, at, actual=True)
             belief = attacker.step(belief, y, replace(at, generator=own_stream))
             rows.append(_row(system, attacker, belief, x, y, replace(at, generator=action_stream), keep_cov))
-        tracks.append(tree_map(lambda *column: torch.stack(column, 1), *rows))
+        tracks.append(_finished(attacker, belief, rows))
     return tracks
 
 
@@ -104,6 +104,13 @@ def _row(
     elif system.has_action:
         a = system.action.sample(xhat, system.action.seeing(attacker, belief, at), actual=True)
     return Track(x, y, xhat, a, attacker.estimate(belief).cov if keep_cov else None)
+
+
+def _finished(attacker: AbstractForwardFilter, belief: Belief, rows: list[Track]) -> Track:
+    """The rows as one track, with a warning if the attacker's gate has locked it out by its last `belief`."""
+    if report := getattr(attacker, "_report_lockout", None):
+        report(belief)
+    return tree_map(lambda *column: torch.stack(column, 1), *rows)
 
 
 def started(system: System, attacker: AbstractForwardFilter, belief: Belief, y: Tensor, at: Step) -> Belief:
