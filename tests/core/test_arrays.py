@@ -10,6 +10,7 @@ from torch.utils.data import ConcatDataset, DataLoader
 
 import torchinv as ti
 from helpers import assert_close, assert_same, double, random_walk
+from torchinv.core.arrays import as_tensor
 
 ROWS = np.array([[1.0, 0.0], [np.nan, 2.0], [3.0, np.nan]])
 FILLED = np.nan_to_num(ROWS, nan=-9999)
@@ -178,3 +179,9 @@ def test_a_repr_shows_the_settings_on_one_screen():
     data = ti.simulate(system, ti.EKF(system), 4, 10, seed=0)
     assert repr(data) == "Trajectories(x=(4, 10, 1), a=(4, 10, 1), xhat=(4, 10, 1), y=(4, 10, 1), dtype=float32)"
     assert repr(ti.EKF(system)(data.y)).startswith("Estimate(mean=(4, 10, 1), cov=(4, 10, 1, 1), log_likelihood=(4,)")
+
+
+@pytest.mark.parametrize("given", [[1j, None], np.array([1j, np.nan]), torch.tensor([1j, complex(2, np.nan)])])
+def test_a_complex_number_is_missing_as_a_whole(given):
+    parts = torch.view_as_real(as_tensor("y", given, complex_too=True))
+    assert parts.isnan().tolist() == [[False, False], [True, True]]

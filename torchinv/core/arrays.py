@@ -21,7 +21,7 @@ def as_tensor(name: str, value: Numbers, complex_too: bool = False) -> Tensor:
     What is masked or missing becomes NaN, and a duration becomes seconds.
     """
     if isinstance(value, Tensor):
-        return value
+        return _missing_whole(value) if complex_too and value.is_complex() else value
     if isinstance(value, int | float):
         return torch.full((), value, dtype=torch.float64)
     try:
@@ -30,7 +30,18 @@ def as_tensor(name: str, value: Numbers, complex_too: bool = False) -> Tensor:
         raise InputError(f"{name} must be numbers in a regular array: {error}") from error
     if array.dtype.kind == "c" and not complex_too:
         raise InputError(f"{name} must be real numbers, got complex ones.")
-    return torch.from_numpy(np.array(array, order="C"))
+    tensor = torch.from_numpy(np.array(array, order="C"))
+    return _missing_whole(tensor) if tensor.is_complex() else tensor
+
+
+def _missing_whole(numbers: Tensor) -> Tensor:
+    """A plain NaN among complex numbers is nan + 0j, whose zero was never observed."""
+    return torch.where(numbers.isnan(), complex(torch.nan, torch.nan), numbers)
+
+
+def moved(tensor: Tensor, device: torch.device) -> Tensor:
+    """`tensor` on `device`. The host need not wait for a copy that it sends, only for one that it fetches."""
+    return tensor if tensor.device == device else tensor.to(device, non_blocking=tensor.is_cpu)
 
 
 def is_double(value: Numbers) -> bool:

@@ -1,13 +1,12 @@
 """The driver's step under torch.compile."""
 
-from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchinv.core.driver import Advance, Fields, Options, Row, Stepper, advance_row
-from torchinv.core.precision import is_widened
+from torchinv.core.precision import any_of, is_widened
 from torchinv.core.step import changed
 from torchinv.core.tensors import as_global, stream, tree_map
 from torchinv.core.unrolled import MAX_FACTOR_DIM, pinned
@@ -15,17 +14,18 @@ from torchinv.core.unrolled import MAX_FACTOR_DIM, pinned
 
 def compiled_advance(**settings: Any) -> Advance:
     """`advance_row` under torch.compile, fed so that one graph serves every row."""
-    from torch.fx.experimental.sym_node import DynamicInt
 
     def in_one_layout(module: Stepper, belief: Any, row: Row, options: Options) -> tuple[Any, Fields]:
         belief, fields = advance_row(module, belief, row, options)
         return tree_map(_laid_out, belief), fields
 
-    def with_doubts(module: Stepper, belief: Any, row: Row, options: Options) -> tuple[Any, Fields, Tensor | None]:
+    def with_doubts(
+        module: Stepper, belief: Any, row: Row, options: Options, step_number: int
+    ) -> tuple[Any, Fields, Tensor | None]:
         doubts: list[Tensor] = []
-        noting = Row(changed(row.at, doubts=doubts), row.observations, row.active)
+        noting = Row(changed(row.at, k=step_number, doubts=doubts), row.observations, row.active)
         belief, fields = in_one_layout(module, belief, noting, options)
-        return belief, fields, reduce(torch.logical_or, [doubt.any() for doubt in doubts]) if doubts else None
+        return belief, fields, any_of(doubts) if doubts else None
 
     if not settings.keys() & {"backend", "mode"}:
         # torch's own random kernels, so that a seed gives the draws that it gives without compiling.
@@ -36,11 +36,12 @@ def compiled_advance(**settings: Any) -> Advance:
     def advance(module: Stepper, belief: Any, row: Row, options: Options) -> tuple[Any, Fields]:
         # The first row differs from the later ones, and uncompiled code can say what is wrong with a model.
         if row.at.k > 1 and not is_widened(belief):
-            at = changed(row.at, k=DynamicInt(row.at.k), generator=None)
+            at = changed(row.at, k=0, generator=None)
             source = stream(row.at.generator, row.observations[0].device)
             state = None if getattr(module, "_checks_own_cov", False) else source.get_state()  # Those draw nothing.
-            with as_global(row.at.generator):  # A graph cannot take a generator.
-                stepped, fields, in_doubt = compiled(module, belief, Row(at, *row[1:]), options)
+            # A graph cannot take a generator, and would take the step's number for a constant.
+            with as_global(row.at.generator), torch.compiler.config.patch(dynamic_sources="L['step_number']"):
+                stepped, fields, in_doubt = compiled(module, belief, Row(at, *row[1:]), options, row.at.k)
             if not in_doubt:
                 return stepped, fields
             if state is not None:

@@ -14,7 +14,7 @@ from torchinv.core.errors import AccuracyWarning, DivergenceWarning, InputError
 from torchinv.core.module import Module
 from torchinv.core.rows import as_row, checked_step
 from torchinv.core.sequences import USED, Timeline, are_irregular, as_sequences, refuse, too_precise
-from torchinv.core.shortcuts import surely_finite
+from torchinv.core.shortcuts import is_finite
 from torchinv.core.step import Step, changed
 from torchinv.core.tensors import pad_dims, per_sample
 
@@ -75,7 +75,7 @@ class Intake(Module, ABC):
         if not is_compiling():
             self._require_supported(observed, data[-1])
             for name in ("u", "last_u"):
-                if (u := getattr(at, name)) is not None and not surely_finite(u):
+                if (u := getattr(at, name)) is not None and not is_finite(u):
                     seen = data[-1] if name == "u" else data[-1] * torch.nan  # No sensor reads the previous input.
                     at = changed(at, **{name: self._filled(name, per_sample(u, seen), seen, at.k, at.dt, at.t)})
             self._require_resolution(data, given, at)
@@ -104,7 +104,7 @@ class Intake(Module, ABC):
         *known, observed = data.items()
         sequences = [*(timeline.known(*item) for item in known), timeline.observed(*observed)]
         self._require_supported(observed[0], sequences[-1])
-        if timeline.u is not None and not surely_finite(timeline.u):
+        if timeline.u is not None and not is_finite(timeline.u):
             k = torch.arange(1, steps + 1, device=like.device)[None] + timeline.after.k
             timeline.u = self._filled("u", timeline.u, sequences[-1], k, timeline.dt, timeline.t)
         self._require_resolution(sequences, given, timeline.step(0))
@@ -130,10 +130,12 @@ class Intake(Module, ABC):
         refuse(name, needed, USED)
         return u
 
-    @torch.no_grad()
     def _require_resolution(self, data: Sequence[Tensor], given: Sequence[Numbers], at: Step) -> None:
-        if data[0].dtype == torch.float64 or not (name := self._blurred(data, at)):
+        if data[0].dtype == torch.float64:
             return
+        with torch.no_grad():
+            if not (name := self._blurred(data, at)):
+                return
         reason = "so coarse at its size that the rounding is no longer small beside the noise"
         if is_double(given[list(self._data_dims()).index(name)]):
             raise too_precise(name, data[0], f", which is {reason}")
@@ -152,5 +154,7 @@ class Intake(Module, ABC):
 
 def _has_lost_runs(belief: Any) -> bool:
     """By the fields that are at hand. What they miss reaches the likelihood at the next observation."""
-    fields = (getattr(belief, name, None) for name in ("mean", "log_likelihood"))
-    return not all(surely_finite(field) for field in fields if isinstance(field, Tensor))
+    for name in ("mean", "log_likelihood"):
+        if isinstance(field := getattr(belief, name, None), Tensor) and not is_finite(field):
+            return True
+    return False

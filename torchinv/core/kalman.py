@@ -14,9 +14,10 @@ from torchinv.core.linalg import (
     identity_like,
     matmul,
     matvec,
+    plus_product,
     regression,
     sandwich,
-    symmetrise,
+    symmetric_sum,
     whitener,
 )
 from torchinv.core.precision import watch
@@ -50,19 +51,24 @@ class Conditioned(NamedTuple):
 def predict(belief: GaussianBelief, transition: Affine) -> GaussianBelief:
     cov, transition = _without_copies(belief.cov, transition)
     mean = transition.value
-    return GaussianBelief(mean, transition.output_cov(cov).expand(*mean.shape, -1), belief.log_likelihood)
+    return GaussianBelief(mean, _for_each(mean, transition.output_cov(cov)), belief.log_likelihood)
+
+
+def _for_each(mean: Tensor, cov: Covariance) -> Covariance:
+    return cov if cov.shape[:-1] == mean.shape else cov.expand(*mean.shape, -1)
 
 
 def watch_update(at: Step, before: Covariance, predicted: GaussianBelief, result: Conditioned) -> None:
     """`watch` a prediction and its update. An innovation without variance may be one whose variance is negative."""
     watch(at, before, result.belief, predicted.cov)
-    if at.doubts is not None and not surely(scales := diagonal(result.innovation.factor)):
+    root = result.innovation.factor
+    if at.doubts is not None and not surely(scales := root if root.shape[-1] == 1 else diagonal(root)):
         at.doubts.append(scales == 0)
 
 
 def _without_copies(cov: Covariance, model: Affine) -> tuple[Covariance, Affine]:
     """While a linear model is fully observed, all runs and particles have one covariance, which is computed once."""
-    if not is_shared(cov.root if isinstance(cov, Factor) else cov):
+    if model.value.ndim == 1 or not is_shared(cov.root if isinstance(cov, Factor) else cov):
         return cov, model
     cov = Factor(once(cov.root)) if isinstance(cov, Factor) else once(cov)
     return cov, Affine(model.value, once(model.slope), once(model.noise_cov), model.curvature)
@@ -86,23 +92,23 @@ def condition(
     correntropy: Robustness | None = None,
 ) -> Conditioned:
     """Update on `observation`, skipping its NaN components. `spaces` are the state's and the observation's."""
-    innovation, observed = spaces[1].residual(observation, sensor.value)
-    mask = None if surely(observed) else observed
+    innovation, mask = spaces[1].masked_residual(observation, sensor.value)
     prior_cov, sensor = _without_copies(belief.cov, sensor if mask is None else observed_part(sensor, mask))
     gain, nominal = gain_of(prior_cov, sensor, mask)
     noise_cov = sensor.noise_cov
     if correntropy is not None:
-        precise = _precise(prior_cov, sensor)
+        precise, observed = _precise(prior_cov, sensor), ~observation.isnan() if mask is None else mask
         predicted_cov = dense(sandwich(sensor.slope.to(precise), tree_map(lambda part: part.to(precise), prior_cov)))
         stretch = correntropy(innovation.to(precise), observed, predicted_cov, noise_cov.to(precise))
         widened = sandwich(stretch, noise_cov.to(precise))
         gain, _ = gain_of(prior_cov, sensor._replace(noise_cov=widened), observed)
         noise_cov = widened if correntropy.widens_posterior else noise_cov
-    gain, nominal = gain.to(innovation.dtype), nominal.to(innovation)
-    cov = joseph(identity_like(sensor.slope) - matmul(gain, sensor.slope), prior_cov, gain, noise_cov.to(gain.dtype))
+    gain, nominal = _as(gain, innovation.dtype), nominal.to(innovation)
+    kept = plus_product(identity_like(sensor.slope), gain, sensor.slope, -1)
+    cov = joseph(kept, prior_cov, gain, _as(noise_cov, gain.dtype))
     mean = spaces[0].wrap(belief.mean + matvec(gain, innovation))
-    log_likelihood = belief.log_likelihood + nominal.log_prob(innovation)
-    return Conditioned(GaussianBelief(mean, cov.expand(*mean.shape, -1), log_likelihood), gain, nominal)
+    log_likelihood = belief.log_likelihood - nominal.surprise(innovation)
+    return Conditioned(GaussianBelief(mean, _for_each(mean, cov), log_likelihood), gain, nominal)
 
 
 def gain_of(cov: Covariance, sensor: Affine, observed: Tensor | None) -> tuple[Tensor, Whitener]:
@@ -116,9 +122,9 @@ def gain_of(cov: Covariance, sensor: Affine, observed: Tensor | None) -> tuple[T
         lost = (noises > 0) & (variances > (MAX_SHRINKAGE * noises).clamp_min(MIN_LOST_VARIANCE))
         return torch.where(lost.unsqueeze(-2), torch.nan, gain), white
     precise = _precise(cov, sensor)
-    slope = sensor.slope.to(precise)
-    cross = matmul(cov.to(precise), slope.mT)
-    white = whitener(matmul(slope, cross) + sensor.noise_cov.to(precise), observed)
+    slope = _as(sensor.slope, precise)
+    cross = matmul(_as(cov, precise), slope.mT)
+    white = whitener(plus_product(_as(sensor.noise_cov, precise), slope, cross), observed)
     return white.divide(cross), white
 
 
@@ -126,7 +132,11 @@ def joseph(kept: Tensor, cov: Covariance, gain: Tensor, noise_cov: Tensor) -> Co
     """kept cov kept' + gain noise_cov gain': two PSD terms, which rounding cannot cancel into an indefinite matrix."""
     if isinstance(cov, Factor):
         return sandwich(kept, cov) + sandwich(gain, noise_cov)
-    return symmetrise(matmul(matmul(kept, cov), kept.mT) + matmul(matmul(gain, noise_cov), gain.mT))
+    return symmetric_sum(matmul(matmul(kept, cov), kept.mT), matmul(gain, noise_cov), gain.mT)
+
+
+def _as(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)  # `to` takes a microsecond to find that out
 
 
 def _precise(cov: Covariance, sensor: Affine) -> torch.dtype:

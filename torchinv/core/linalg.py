@@ -11,18 +11,20 @@ from torch.nn.functional import pad
 
 from torchinv.core import unrolled
 from torchinv.core.factor import Covariance, Factor
-from torchinv.core.shortcuts import surely
+from torchinv.core.shortcuts import anywhere, has_values, is_at_hand, is_unwrapped, surely, surely_positive
 
-LOG_2PI = math.log(2 * math.pi)
+LOG_2PI, SQRT_2PI = math.log(2 * math.pi), math.sqrt(2 * math.pi)
+MAX_SHARED_DIM = 32
+_IDENTITIES: dict[tuple[int, torch.dtype, torch.device], Tensor] = {}
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
     """left @ right, in the faster way for their sizes."""
+    if left.ndim == right.ndim == 2 and not is_compiling():
+        return left.mm(right)
     rows, terms = left.shape[-2:]
     if terms == 1 and 1 in (rows, right.shape[-1]):
         return left * right
-    if left.ndim == right.ndim == 2 and not is_compiling():
-        return left.mm(right)
     is_small = 0 < terms <= unrolled.MAX_TERMS and rows * terms * right.shape[-1] < unrolled.MAX_PRODUCTS
     if is_small and (unrolled.pays(left) or unrolled.pays(right)):
         return unrolled.product(left, right)
@@ -31,10 +33,31 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     return left @ right
 
 
+def plus_product(base: Tensor, left: Tensor, right: Tensor, sign: int = 1) -> Tensor:
+    """base + sign left @ right."""
+    if _are_single(base, left, right):
+        return base.addmm(left, right, alpha=sign)
+    return torch.add(base, matmul(left, right), alpha=sign)
+
+
+def symmetric_sum(base: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """base + left @ right, exactly symmetric."""
+    if _are_single(base, left, right):
+        half = base.addmm(left, right, beta=0.5, alpha=0.5)
+        return half + half.mT
+    return symmetrise(base + matmul(left, right))
+
+
+def _are_single(base: Tensor, left: Tensor, right: Tensor) -> bool:
+    return base.ndim == left.ndim == right.ndim == 2 and base.dtype == left.dtype and not is_compiling()
+
+
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     if matrix.dtype != vector.dtype:
         wider = torch.promote_types(matrix.dtype, vector.dtype)
         matrix, vector = matrix.to(wider), vector.to(wider)
+    if vector.ndim == 1 and matrix.ndim == 2 and not is_compiling():
+        return matrix.mv(vector)
     # One matrix for all vectors is a single BLAS call, which loses only on a single short row.
     is_short_row = matrix.shape[-2] == 1 and matrix.shape[-1] <= 4 and unrolled.pays(vector, 1)
     if matrix.ndim == 2 and not is_short_row and not is_compiling():
@@ -52,7 +75,7 @@ def total(vectors: Tensor) -> Tensor:
 
 
 def symmetrise(matrix: Tensor) -> Tensor:
-    return matrix if matrix.shape[-1] == 1 else (matrix + matrix.mT) / 2
+    return matrix if matrix.shape[-1] == 1 else (matrix + matrix.mT) * 0.5
 
 
 def sandwich(outer: Tensor, inner: Covariance) -> Covariance:
@@ -63,7 +86,7 @@ def sandwich(outer: Tensor, inner: Covariance) -> Covariance:
 
 
 def diagonal(matrix: Tensor) -> Tensor:
-    return matrix.diagonal(dim1=-2, dim2=-1)
+    return matrix.diagonal(0, -2, -1)
 
 
 def weighted_cov(offsets: Tensor, weights: Tensor) -> Tensor:
@@ -78,7 +101,15 @@ def block_diagonal(first: Covariance, second: Tensor) -> Covariance:
 
 
 def identity_like(matrix: Tensor) -> Tensor:
-    return torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    """Small ones are shared between callers, so never write into it."""
+    key = dim, dtype, device = matrix.shape[-1], matrix.dtype, matrix.device
+    if is_compiling() or type(matrix) is not Tensor or dim > MAX_SHARED_DIM:
+        return torch.eye(dim, dtype=dtype, device=device)
+    if (identity := _IDENTITIES.get(key)) is None:
+        identity = torch.eye(dim, dtype=dtype, device=device)
+        if type(identity) is Tensor and is_unwrapped(identity) and not identity.is_inference():  # fit for any mode
+            _IDENTITIES[key] = identity
+    return identity
 
 
 def is_constant(matrices: Tensor) -> bool:
@@ -95,7 +126,7 @@ def normal_log_prob(standard: Tensor, std: Tensor | None = None) -> Tensor:
 
 def safe_sqrt(variance: Tensor) -> Tensor:
     """A square root whose gradient at zero is zero rather than infinite."""
-    if surely(variance > 0):
+    if surely_positive(variance):
         return variance.sqrt()
     zero = variance <= 0
     return torch.where(zero, 0.0, torch.where(zero, 1.0, variance).sqrt())
@@ -132,9 +163,10 @@ def cholesky(cov: Covariance) -> Tensor:
     if dim == 1:
         return safe_sqrt(cov)
     noise_floor = dim * torch.finfo(cov.dtype).eps * diagonal(cov).detach().abs()
-    if not is_compiling() and not _unroll_factor(cov):
+    # A large matrix takes so many operations by columns that a wait for the GPU costs less.
+    if (has_values(cov) if dim > unrolled.MAX_FACTOR_DIM else is_at_hand(cov)) and not _unroll_factor(cov):
         factor, failed = torch.linalg.cholesky_ex(cov)
-        if not failed.any() and surely(diagonal(factor).square() > noise_floor):
+        if not anywhere(failed.bool() | ~(diagonal(factor).square() > noise_floor).all(-1)):
             return factor
     return unrolled.cholesky(cov, noise_floor)
 
@@ -164,7 +196,7 @@ class Whitener(NamedTuple):
 
     def divide(self, matrix: Tensor) -> Tensor:
         """matrix @ cov^-1, in two halves, which is far more accurate than through `precision`."""
-        return matmul(matmul(matrix, self.matrix.mT), self.matrix)
+        return matmul(matmul(matrix, self.matrix if self.matrix.shape[-1] == 1 else self.matrix.mT), self.matrix)
 
     @property
     def precision(self) -> Tensor:
@@ -172,15 +204,23 @@ class Whitener(NamedTuple):
 
     def distance(self, residual: Tensor) -> Tensor:
         """The squared Mahalanobis distance."""
-        return total(matvec(self.matrix, residual).square())
+        standard = matvec(self.matrix, residual)
+        return standard.dot(standard) if standard.ndim == 1 and not is_compiling() else total(standard.square())
 
     def log_prob(self, residual: Tensor) -> Tensor:
-        return torch.add(-self.log_normaliser, self.distance(residual), alpha=-0.5)
+        return -self.surprise(residual)
+
+    def surprise(self, residual: Tensor) -> Tensor:
+        """Minus the log-density."""
+        return self.log_normaliser.add(self.distance(residual), alpha=0.5)
 
 
 def whitener(cov: Covariance, observed: Tensor | None = None) -> Whitener:
     """Whiten N(0, cov) over the `observed` components, leaving out those that the others determine."""
     if observed is None or surely(observed):
+        if isinstance(cov, Tensor) and cov.shape[-1] == 1 and surely_positive(cov):
+            root = cov.sqrt()
+            return Whitener(root.reciprocal(), (root * SQRT_2PI).log().view(root.shape[:-2]), root)
         return _whitener(cholesky(cov), None)
     if isinstance(cov, Factor):
         return _whitener(cholesky(Factor(torch.where(observed.unsqueeze(-1), cov.root, 0.0))), None)

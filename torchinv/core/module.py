@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from itertools import chain
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -52,8 +52,16 @@ class Module(Recorded):
         self._exact.pop(name, None)
         delattr(self, name)
 
+    def to(self, *arguments: Any, **keywords: Any) -> Self:
+        """As for any module. Apple's MPS is refused, because it has no float64."""
+        for target in (*arguments, keywords.get("device")):
+            if isinstance(target, str | torch.device):
+                _require_float64(torch.device(target))
+        return super().to(*arguments, **keywords)
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        before = {name: self.get_buffer(name) for name in self._exact}
+        _require_float64(fn(torch.empty(0, device="cpu")).device)
+        before = {name: held for name in self._exact if not (held := self.get_buffer(name)).is_meta}
         unchanged = [name for name, old in before.items() if torch.equal(old, self._exact[name].to(old))]
         super()._apply(fn, recurse)
         for name in unchanged:
@@ -66,3 +74,11 @@ class Module(Recorded):
         """Zeros in this module's dtype, on its device."""
         tensors = (t for t in chain(self.buffers(), self.parameters()) if t.is_floating_point())
         return next(tensors, torch.empty(0)).new_zeros(shape)
+
+
+def _require_float64(device: torch.device) -> None:
+    if device.type == "mps":
+        raise InputError(
+            "Apple's MPS has no float64, which even a float32 filter needs for its clock, its gains and the steps that "
+            'rounding would spoil. Keep the model on the CPU, and give a Lightning Trainer accelerator="cpu".'
+        )

@@ -5,6 +5,7 @@ again on a widened belief: float64, with each covariance a `Factor`. The belief 
 that can hold it. Its log-likelihood always keeps the filter's dtype, and so tells what the belief's results are in.
 """
 
+import math
 from collections.abc import Callable
 from functools import reduce, wraps
 from typing import Any, TypeVar
@@ -17,7 +18,7 @@ from torchinv.core import unrolled
 from torchinv.core.estimate import Estimate
 from torchinv.core.factor import Covariance, Factor, dense
 from torchinv.core.linalg import diagonal, is_definite
-from torchinv.core.shortcuts import is_shared, is_unwrapped, surely
+from torchinv.core.shortcuts import anywhere, everywhere, is_at_hand, is_shared, is_unwrapped, surely
 from torchinv.core.step import Step, changed
 
 StepMethod = TypeVar("StepMethod", bound=Callable[..., Any])
@@ -46,12 +47,17 @@ def guarded(step: StepMethod) -> StepMethod:
         at = changed(at, doubts=doubts)
         if not is_compiling() and not is_widened(belief):
             result = step(self, belief, *observations, at)
-            if all(surely(~doubt) for doubt in doubts):
+            if not doubts or not anywhere(any_of(doubts)):
                 return result
         belief = widened(belief, as_factors)
         return _settled(step(self, belief, *(vector.double() for vector in observations), at), dtype)
 
     return guarded_step  # type: ignore[return-value]
+
+
+def any_of(doubts: list[Tensor]) -> Tensor:
+    """One flag for them all, so that the host waits for a GPU only once."""
+    return reduce(torch.logical_or, [doubt.any() for doubt in doubts])
 
 
 def watch(at: Step, before: Covariance, after: Any, between: Covariance = None) -> None:
@@ -87,9 +93,7 @@ def watch_kept(at: Step, belief: Any, innovation_cov: Covariance) -> None:
 
 def is_coarse(values: Tensor, std: Tensor) -> bool:
     """Whether the rounding of `values` is no longer small beside `std`. A std of zero sets no scale."""
-    return not surely(
-        ~(torch.finfo(values.dtype).eps * values.abs() > MAX_ROUNDING * torch.where(std > 0, std, torch.inf))
-    )
+    return anywhere((values.abs() > MAX_ROUNDING / torch.finfo(values.dtype).eps * std) & (std > 0))
 
 
 @torch.no_grad()
@@ -113,15 +117,16 @@ def gaussian_estimate(mean: Tensor, cov: Covariance, log_likelihood: Tensor) -> 
 
 
 def is_widened(belief: Any) -> bool:
-    return any(
-        isinstance(part.cov, Factor) or part.cov.dtype != part.log_likelihood.dtype for part in _gaussians(belief)
-    )
+    for part in _gaussians(belief):
+        if isinstance(part.cov, Factor) or part.cov.dtype != part.log_likelihood.dtype:
+            return True
+    return False
 
 
 def in_doubt(at: Step, condition: Tensor) -> bool:
     """Whether `condition` holds anywhere. Compiled code cannot tell, and has its step taken again uncompiled."""
     if not is_compiling():
-        return not surely(~condition)
+        return anywhere(condition)
     if at.doubts is not None:
         at.doubts.append(condition)
     return False
@@ -140,15 +145,16 @@ def _tolerance(dtype: torch.dtype) -> float:
 def _is_plainly_sound(before: Tensor, passed: list[Tensor], mean: Tensor, tolerance: float) -> bool:
     """A shortcut for `watch` where the batch has one small covariance, on which Python is faster than torch."""
     covs = [before, *passed]
-    if before.shape[-1] > unrolled.MAX_FACTOR_DIM or any(cov.ndim > 2 for cov in covs) or not is_unwrapped(mean, *covs):
+    if not is_at_hand(mean) or before.shape[-1] > unrolled.MAX_FACTOR_DIM:
         return False
-    matrices = [cov.tolist() for cov in covs]
-    variances = [[row[index] for index, row in enumerate(matrix)] for matrix in matrices]
-    size = mean.abs().max().item()
-    largest = max(size * size, *map(max, variances))
-    return min(variances[1]) >= tolerance**2 * largest and all(
-        unrolled.is_definite(matrix, tolerance, 0.0) for matrix in matrices[1:]
-    )
+    if max([cov.ndim for cov in covs]) > 2 or not is_unwrapped(mean, *covs):
+        return False
+    matrices, places = [cov.tolist() for cov in covs], range(before.shape[-1])
+    variances = [matrix[index][index] for matrix in matrices for index in places]
+    size = math.hypot(*mean.tolist()) if mean.ndim == 1 else mean.abs().max().item()
+    if not min(variances[len(places) : 2 * len(places)]) >= tolerance**2 * max(size * size, *variances):
+        return False
+    return all(unrolled.is_definite(matrix, tolerance, 0.0) for matrix in matrices[1:])
 
 
 def _resolves(mean: Tensor, cov: Tensor, tolerance: float) -> Tensor:
@@ -161,7 +167,7 @@ def _holds(belief: Any, dtype: torch.dtype) -> bool:
     tolerance, cov = RETURN_MARGIN * _tolerance(dtype), _single(dense(belief.cov)).to(dtype)
     sound = is_definite(cov, tolerance) & _resolves(belief.mean, cov, tolerance).all(-1)
     sound = sound & ~belief.is_sharp(tolerance) if hasattr(belief, "is_sharp") else sound
-    return surely(sound | belief.mean.sum(-1).isnan())
+    return everywhere(sound | belief.mean.sum(-1).isnan())
 
 
 def _single(cov: Tensor) -> Tensor:
@@ -172,7 +178,8 @@ def _gaussians(belief: Any) -> list[Any]:
     """The parts of a belief that have a mean, a covariance and a log-likelihood."""
     if not isinstance(belief, tuple):
         return []
-    if {"mean", "cov", "log_likelihood"} <= set(getattr(type(belief), "_fields", ())):
+    names = getattr(type(belief), "_fields", ())
+    if "cov" in names and "mean" in names and "log_likelihood" in names:
         return [belief]
     return [found for part in belief for found in _gaussians(part)]
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchinv.core.kalman_scan import Gains, composed, riccati_maps, updated
 from torchinv.core.linalg import diagonal, is_definite, matmul, sandwich
-from torchinv.core.shortcuts import surely
+from torchinv.core.shortcuts import everywhere
 from torchinv.core.transforms import Affine
 
 MAX_DOUBLINGS = 60  # so many steps, as a power of two, count as for ever
@@ -36,7 +36,7 @@ def limit(transition: Affine, sensor: Affine, observed: Tensor | None) -> Gains 
         predicted = transition.output_cov(cov)
         found = updated(predicted, sensor, observed)
         scales = (CONVERGED * (diagonal(predicted).detach().abs() + floor)).sqrt()
-        if count and surely((cov - before).abs() <= scales.unsqueeze(-1) * scales):
+        if count and everywhere((cov - before).abs() <= scales.unsqueeze(-1) * scales):
             return found
     return None
 
@@ -44,7 +44,7 @@ def limit(transition: Affine, sensor: Affine, observed: Tensor | None) -> Gains 
 def _nudged(model: Affine) -> Affine:
     """With a definite noise, under which the limit from a covariance of zero is stable if any is."""
     variances = diagonal(model.noise_cov)
-    if surely(variances > 0) and surely(is_definite(model.noise_cov, NUDGE)):
+    if everywhere(variances > 0) and everywhere(is_definite(model.noise_cov, NUDGE)):
         return model
     least = variances[variances > 0].min() if variances.any() else 1.0
     return model.plus_noise(NUDGE * torch.diag(torch.where(variances > 0, variances, least)))
@@ -62,7 +62,7 @@ def _doubled(transition: Affine, sensor: Affine, observed: Tensor | None) -> Ten
 def _settled(slope: Tensor, noise_cov: Tensor) -> Tensor | None:
     """The solution of P = slope P slope' + noise_cov, if `slope` is stable."""
     if len(slope) == 1:
-        return noise_cov / (1 - slope.square()) if surely(slope.abs() < 1) else None
+        return noise_cov / (1 - slope.square()) if everywhere(slope.abs() < 1) else None
     for count in range(MAX_DOUBLINGS):
         if count > 1 and _has_vanished(slope):  # A slope of zero still has derivatives.
             return noise_cov
@@ -72,4 +72,4 @@ def _settled(slope: Tensor, noise_cov: Tensor) -> Tensor | None:
 
 def _has_vanished(slope: Tensor) -> bool:
     # Squared, to allow for components whose units are far apart.
-    return surely(slope.abs() < FORGOTTEN**2)
+    return everywhere(slope.abs() < FORGOTTEN**2)

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 from torch.compiler import is_compiling
 
-from torchinv.core.arrays import Numbers, as_tensor
+from torchinv.core.arrays import Numbers, as_tensor, moved
 from torchinv.core.complex import to_real
 from torchinv.core.errors import InputError
 from torchinv.core.sequences import FINITE, NOT_INFINITE, NOT_NEGATIVE, refuse
-from torchinv.core.shortcuts import surely, surely_finite
+from torchinv.core.shortcuts import anywhere, is_finite
 from torchinv.core.step import Step, changed
 
 
@@ -24,8 +24,8 @@ def as_row(
     if row.shape[-1] != dim:
         kind = "observed " * may_be_missing
         raise InputError(f"Expected {dim} {kind}components in {name}, got shape {tuple(row.shape)}.")
-    row = row.to(like)
-    if not is_compiling() and not surely_finite(row):
+    row = row if row.dtype == like.dtype and row.device == like.device else row.to(like)
+    if not is_finite(row):
         wrong = row.isinf() if may_be_missing or leaves_gaps else ~row.isfinite()
         refuse(name, wrong, NOT_INFINITE if may_be_missing else FINITE)
     return row
@@ -42,14 +42,15 @@ def checked_step(at: Step, batch: torch.Size, input_dim: int, like: Tensor) -> S
             _require_per_run(name, changes[name].shape[:-1], batch)
     for name in ("dt", "t"):
         if (value := getattr(at, name)) is not None:
-            changes[name] = times = as_tensor(name, value).to(like.device)
+            times = as_tensor(name, value)  # checked where it is, since a number need not wait for a GPU
             _require_per_run(name, times.shape, batch)
-            if not is_compiling() and not surely_finite(times):
+            if not is_finite(times):
                 refuse(name, ~times.isfinite(), FINITE)
-    if at.dt is not None and not surely(changes["dt"] > 0):
-        if not is_compiling():
-            refuse("dt", changes["dt"] < 0, NOT_NEGATIVE)
-        changes["still"] = changes["dt"] == 0
+            changes[name] = moved(times, like.device)
+            if name == "dt" and (is_compiling() or anywhere(times <= 0)):
+                if not is_compiling():
+                    refuse("dt", times < 0, NOT_NEGATIVE)
+                changes["still"] = changes["dt"] == 0
     return changed(at, **changes, checked=True)
 
 

@@ -1,31 +1,104 @@
-"""Tests that let a step skip work. Each says no under torch.compile, where a branch on data would break the graph."""
+"""How a step may look at its data.
+
+A shortcut asks `surely`, which says no wherever looking is costly: under torch.compile it would break the graph, and
+on a GPU the host would wait. A check asks `anywhere`, `everywhere` or `is_finite`, which do wait for a GPU.
+"""
 
 import math
+from operator import attrgetter
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 from torch.compiler import is_compiling
-from torch.func import debug_unwrap
 
 from torchinv.core.errors import InputError
+
+MAX_LISTED = 16  # Python goes through a vector of up to this length faster than torch does.
+
+_is_on_host = attrgetter("is_cpu")
+
+
+def is_at_hand(tensor: Tensor) -> bool:
+    """Whether looking at its values costs next to nothing."""
+    return not is_compiling() and _is_on_host(tensor)
+
+
+def has_values(tensor: Tensor) -> bool:
+    """False in compiled code and on the meta device, where there is nothing to look at."""
+    return not is_compiling() and not tensor.is_meta
 
 
 def surely(condition: Tensor) -> bool:
     """Whether every entry is known to be true. The code must be right, if slower, when this says no."""
-    return not is_compiling() and bool(debug_unwrap(condition).all())  # Under vmap, that covers its axis too.
+    return not is_compiling() and _is_on_host(condition) and _everywhere(condition)
+
+
+def surely_positive(values: Tensor) -> bool:
+    """Like `surely(values > 0)`, with one operation less for a single number."""
+    if not is_at_hand(values):
+        return False
+    return values.item() > 0 if values.numel() == 1 and is_stored(values) else _everywhere(values > 0)
 
 
 def surely_finite(values: Tensor) -> bool:
     """Like `surely(values.isfinite())`, in one pass."""
-    return not is_compiling() and math.isfinite(debug_unwrap(values).detach().sum())
+    return not is_compiling() and _is_on_host(values) and _has_finite_sum(values)
+
+
+def anywhere(condition: Tensor) -> bool:
+    """Whether some entry is true, on any device. False unless it `has_values`."""
+    return has_values(condition) and not _everywhere(~condition)
+
+
+def everywhere(condition: Tensor) -> bool:
+    """Like `surely`, on any device: for a loop that must know when to stop."""
+    return has_values(condition) and _everywhere(condition)
+
+
+def is_finite(values: Tensor) -> bool:
+    """Whether their sum is finite, on any device. True unless it `has_values`."""
+    return not has_values(values) or _has_finite_sum(values)
+
+
+def _everywhere(condition: Tensor) -> bool:
+    try:
+        return bool(condition if condition.numel() == 1 else condition.all())
+    except RuntimeError:
+        return bool(_AllUnderVmap.apply(condition.all()))
+
+
+def _has_finite_sum(values: Tensor) -> bool:
+    try:
+        if values.ndim == 1 and values.shape[0] <= MAX_LISTED:
+            return math.isfinite(sum(values.tolist()))
+        return math.isfinite((values.sum() if values.ndim else values).item())
+    except RuntimeError:
+        return _everywhere(values.isfinite())
+
+
+class _AllUnderVmap(torch.autograd.Function):
+    """`all` over the axes that vmap hides as well, which leaves a value that can be read."""
+
+    @staticmethod
+    def forward(condition: Tensor) -> Tensor:
+        return condition.all()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, condition: Tensor) -> tuple[Tensor, None]:
+        return _AllUnderVmap.apply(condition), None
 
 
 def refusing(wrong: Tensor, message: str, result: Tensor) -> Tensor:
     """`result`, unless anything is `wrong`. Compiled code cannot raise, so it gives NaN, which the driver reports."""
     if is_compiling():
         return torch.where(wrong.any(), torch.nan, result)
-    if not surely(~wrong):
+    if anywhere(wrong):
         raise InputError(message)
     return result
 
@@ -50,8 +123,16 @@ def once(matrices: Tensor) -> Tensor:
 
 
 def is_unwrapped(*tensors: Tensor) -> bool:
-    """Whether their values can be read, which those of compiled code and of torch.func cannot."""
-    return not is_compiling() and all(debug_unwrap(tensor) is tensor for tensor in tensors)
+    """Whether their values can be read, which those of compiled code, of torch.func and of the meta device cannot."""
+    return not is_compiling() and all(map(is_stored, tensors))
+
+
+def is_stored(tensor: Tensor) -> bool:
+    try:
+        tensor.untyped_storage()
+    except NotImplementedError:  # a wrapper of torch.func
+        return False
+    return not tensor.is_meta
 
 
 def is_plain(tensor: Tensor) -> bool:

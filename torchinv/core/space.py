@@ -8,9 +8,10 @@ from numbers import Integral
 import torch
 from torch import Tensor
 
+from torchinv.core.arrays import moved
 from torchinv.core.errors import InputError
 from torchinv.core.linalg import matmul
-from torchinv.core.shortcuts import surely
+from torchinv.core.shortcuts import surely_finite
 from torchinv.core.tensors import take
 
 
@@ -34,16 +35,22 @@ class Space:
     def wrap(self, vector: Tensor) -> Tensor:
         if not self.angles:
             return vector
-        turn = vector.new_tensor([2 * math.pi * (index in self.angles) for index in range(self.dim)])
+        turns = [2 * math.pi * (index in self.angles) for index in range(self.dim)]
+        turn = moved(torch.tensor(turns, dtype=vector.dtype), vector.device)
         return vector - turn * torch.round(vector.detach() / (2 * math.pi))
 
     def residual(self, observation: Tensor, prediction: Tensor) -> tuple[Tensor, Tensor]:
         """The wrapped difference, zero where the observation is NaN, and the mask of observed components."""
+        difference, observed = self.masked_residual(observation, prediction)
+        return difference, torch.ones_like(observation, dtype=torch.bool) if observed is None else observed
+
+    def masked_residual(self, observation: Tensor, prediction: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The same, with no mask if all are surely observed."""
         if observation.shape[-1:] != (self.dim,):
             raise InputError(f"Expected {self.dim} observed components, got shape {tuple(observation.shape)}.")
+        if surely_finite(observation):
+            return self.wrap(observation - prediction), None
         observed = ~observation.isnan()
-        if surely(observed):
-            return self.wrap(observation - prediction), observed
         # The NaN goes before any arithmetic: masking only the result would still give NaN gradients.
         difference = self.wrap(torch.where(observed, observation, 0.0) - prediction)
         return torch.where(observed, difference, 0.0), observed

@@ -6,21 +6,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.autograd.forward_ad import unpack_dual
 
-from torchinv.core import unrolled
-from torchinv.core.factor import Covariance, dense
-from torchinv.core.linalg import block_diagonal, diagonal, matmul, sandwich
-from torchinv.core.recomputation import sources
-from torchinv.core.shortcuts import is_plain
+from torchinv.core.factor import Covariance, Factor, dense
+from torchinv.core.jacobians import Function as Function
+from torchinv.core.jacobians import value_and_jacobian as value_and_jacobian
+from torchinv.core.linalg import block_diagonal, diagonal, matmul, sandwich, symmetric_sum
 from torchinv.core.space import Space
-
-# Up to this many rows of a Jacobian, one backward pass each is faster than setting up vmap.
-MAX_LOOPED_ROWS = 3
-MAX_PLAIN_DIM = 8  # The same for plain autograd, whose passes cost less.
-
-Function = Callable[[Tensor], Tensor]
-"""Maps (*batch, ..., n) to (*batch, ..., m), each entry on its own."""
 
 
 class Affine(NamedTuple):
@@ -32,16 +23,22 @@ class Affine(NamedTuple):
     curvature: Tensor | None = None  # (..., m, n, n), each Hessian times the input's covariance
 
     def output_cov(self, input_cov: Covariance) -> Covariance:
-        return sandwich(self.slope, input_cov) + self.noise_cov
+        if isinstance(input_cov, Factor) or isinstance(self.noise_cov, Factor):
+            return sandwich(self.slope, input_cov) + self.noise_cov
+        return symmetric_sum(self.noise_cov, matmul(self.slope, input_cov), self.slope.mT)
 
     def plus_noise(self, cov: Tensor) -> "Affine":
-        return self._replace(noise_cov=self.noise_cov + cov)
+        return Affine(self.value, self.slope, self.noise_cov + cov, self.curvature)
 
 
 class Transform(ABC):
     @abstractmethod
     def __call__(self, function: Function, mean: Tensor, cov: Tensor, space: Space) -> Affine:
         """Model `function`, whose values lie in `space`, for an input N(mean, cov)."""
+
+    def plus_noise(self, function: Function, mean: Tensor, cov: Tensor, space: Space, noise_cov: Tensor) -> Affine:
+        """The model of `function` plus N(0, noise_cov). Whatever the transform, it may be given an axis of points."""
+        return self(function, mean, cov, space).plus_noise(noise_cov)
 
     def mean(self, function: Function, mean: Tensor, cov: Tensor, space: Space) -> Tensor:
         """The model's value alone."""
@@ -79,6 +76,12 @@ class FirstOrder(Transform):
         value, slope = value_and_jacobian(function, mean)
         return Affine(space.wrap(value), slope, value.new_zeros(space.dim, space.dim))
 
+    def plus_noise(self, function: Function, mean: Tensor, cov: Tensor, space: Space, noise_cov: Tensor) -> Affine:
+        if type(self) is not FirstOrder:  # A subclass has a model of its own.
+            return super().plus_noise(function, mean, cov, space, noise_cov)
+        value, slope = value_and_jacobian(function, mean, outputs=space.dim)
+        return Affine(space.wrap(value), slope, noise_cov)
+
     def mean(self, function: Function, mean: Tensor, cov: Tensor, space: Space) -> Tensor:
         return space.wrap(function(mean))
 
@@ -100,50 +103,3 @@ class SecondOrder(Transform):
 def quadratic_cov(curvature: Tensor, other: Tensor) -> Tensor:
     """The covariance between the quadratic terms of two functions: trace(A_i B_j) / 2."""
     return matmul(curvature.flatten(-2), other.mT.flatten(-2).mT) / 2
-
-
-def value_and_jacobian(function: Function, point: Tensor, draws: bool = False) -> tuple[Tensor, Tensor]:
-    """`function` and its Jacobian (..., m, n), both differentiable in turn.
-
-    Batch entries are independent, so m backward passes over the whole batch give every Jacobian. A function that
-    `draws` random numbers is called exactly once.
-    """
-    if not draws and point.shape[-1] <= MAX_PLAIN_DIM and is_plain(point) and (found := _as_constants(function, point)):
-        return found
-    value, pull_back, *_ = torch.func.vjp(function, point)
-    dim = value.shape[-1]
-    if dim <= MAX_LOOPED_ROWS:
-        return value, unrolled.from_rows([pull_back(_unit(value, index))[0] for index in range(dim)])
-    basis = torch.eye(dim, dtype=value.dtype, device=value.device)
-    # Not out_dims=-2: torch 2.13 crashes on a negative one if the function ignores its input.
-    return value, torch.vmap(lambda row: pull_back(row.expand_as(value))[0])(basis).movedim(0, -2)
-
-
-def _as_constants(function: Function, point: Tensor) -> tuple[Tensor, Tensor] | None:
-    """The same by plain autograd, which has far less overhead. None if something may want their derivatives."""
-    if torch.is_inference_mode_enabled() or point.is_inference():
-        return None
-    try:
-        point = point.detach().requires_grad_()
-    except RuntimeError:  # inside a transform of torch.func
-        return None
-    is_recording = torch.is_grad_enabled()
-    with torch.enable_grad():
-        value = function(point)
-    if not value.requires_grad or value.shape[-1] > MAX_PLAIN_DIM or unpack_dual(value).tangent is not None:
-        return None
-    if is_recording and sources([value], [point]):
-        return None
-    constant = value.detach()
-    rows = [
-        torch.autograd.grad(value, point, _unit(constant, index), retain_graph=True, materialize_grads=True)[0]
-        for index in range(value.shape[-1])
-    ]
-    return constant, unrolled.from_rows(rows)
-
-
-def _unit(like: Tensor, index: int) -> Tensor:
-    """Written out in full, because operations that broadcast along a short last axis are slow."""
-    unit = torch.zeros_like(like)
-    unit[..., index] = 1
-    return unit

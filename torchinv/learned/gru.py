@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -21,6 +21,8 @@ from torchinv.learned.guess import Guess, Guessed, mixed
 from torchinv.learned.memory import Memory, Recollection, delayed
 from torchinv.learned.networks import as_std, mlp
 from torchinv.learned.recurrence import Gru
+
+OLD_HEAD = "forecast"  # the action head's name in the weights of earlier releases
 
 
 class GRUBelief(NamedTuple):
@@ -64,7 +66,7 @@ class InverseGRU(LearnedFilter, InverseFilter):
             self.guess = Guess(features, guesses, Gru, memory_dim, width)
         self.outputs = [state_dim, state_dim, state_dim * (state_dim - 1) // 2]
         self.head = mlp(self.memory.context_dim, sum(self.outputs), width, depth)
-        self.forecast = mlp(memory_dim + state_dim + input_dim, 2 * action_dim, width, 1)
+        self.action_head = mlp(memory_dim + state_dim + input_dim, 2 * action_dim, width, 1)
 
     def init(self, runs: BatchShape = (), generator: Generator | None = None) -> GRUBelief:
         batch = batch_axes(runs)
@@ -110,6 +112,20 @@ class InverseGRU(LearnedFilter, InverseFilter):
         return last, Estimate(mean, cov, log_likelihood)
 
     def _log_density(self, last_hidden: Tensor, memory: Recollection, a: Tensor) -> Tensor:
-        known = torch.cat([last_hidden, self.memory.x(memory.row.x).asinh(), self.memory.u(memory.row.u).asinh()], -1)
-        mean, spread = self.forecast(known).chunk(2, -1)
-        return self.memory.action.log_prob(a, mean, as_std(spread))
+        return self.memory.action.log_prob(a, *self._action_moments(last_hidden, memory.row.x, memory.row.u))
+
+    def _action_moments(self, last_hidden: Tensor, x: Tensor, u: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation of a row's action, both scaled."""
+        known = torch.cat([last_hidden, self.memory.x(x).asinh(), self.memory.u(u).asinh()], -1)
+        mean, spread = self.action_head(known).chunk(2, -1)
+        return mean, as_std(spread)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        old = f"{prefix}{OLD_HEAD}."
+        for key in [key for key in state_dict if key.startswith(old)]:
+            state_dict[f"{prefix}action_head.{key.removeprefix(old)}"] = state_dict.pop(key)
+        super()._load_from_state_dict(state_dict, prefix, *others)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        modules = {"action_head" if name == OLD_HEAD else name: part for name, part in state["_modules"].items()}
+        super().__setstate__(state | {"_modules": modules})

@@ -11,10 +11,12 @@ from torchinv.core.errors import InputError
 from torchinv.core.limits import require_dim, require_states
 from torchinv.core.module import Module, as_tensor
 from torchinv.core.sequences import Timeline
+from torchinv.core.shortcuts import surely
 from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.core.tensors import pad_dims, repeat_for, tree_map
 from torchinv.learned.networks import squashed
+from torchinv.learned.recurrence import over_rows
 from torchinv.learned.scaling import Decorrelator, Standardiser
 from torchinv.model.trajectories import Trajectories
 
@@ -133,13 +135,7 @@ class Memory(Module):
         features = self._features(before, rows, timeline.dt)
         if self.cell is None:
             return Recollection(x[..., :0], rows), features
-        weights = [self.cell.weight_ih, self.cell.weight_hh, self.cell.bias_ih, self.cell.bias_hh]
-        last, pieces = past.hidden.unsqueeze(0), []
-        for piece in features.split(truncate or x.shape[1], 1):
-            # The function behind nn.GRU: one layer with biases, no dropout, one direction, batch first.
-            hidden, last = torch.gru(piece, last.detach(), weights, True, 1, 0.0, self.training, False, True)
-            pieces.append(hidden)
-        hidden = torch.cat(pieces, 1)
+        hidden = over_rows(self.cell, features, past.hidden, truncate)
         return Recollection(hidden, rows), torch.cat([features, hidden], -1)
 
     def _rows(self, past: Row, x: Tensor, a: Tensor, u: Tensor) -> tuple[Row, Row]:
@@ -154,9 +150,9 @@ class Memory(Module):
 
     def _features(self, before: Row, now: Row, dt: Tensor | float | None) -> Tensor:
         pace = torch.zeros_like(now.started)
-        if dt is not None and self.uneven:
-            ratio = as_tensor("dt", dt).to(pace) / self.dt
-            pace = pace + pad_dims(torch.where(ratio > 0, ratio, ZERO_GAP).log(), pace.ndim)
+        if dt is not None and not surely(is_even := self.uneven == 0):
+            ratio = as_tensor("dt", dt).to(pace) / torch.where(is_even, 1.0, self.dt)
+            pace = pace + pad_dims(torch.where(ratio > 0, ratio, ZERO_GAP).log(), pace.ndim) * ~is_even
         # asinh is linear near zero, and tames the jumps that real logs have.
         squash = squashed if self.cell is None else torch.asinh
         features = [squash(self.decorrelate(self._signals(before, now))), pace, 1 - before.started]

@@ -1,9 +1,12 @@
 """Recurrent layers that take one step for a batch of any shape, or whole sequences in one fused pass."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.func import functional_call
 from torch.nn.functional import linear, silu
 
 from torchinv.core.limits import require_dim
@@ -33,11 +36,11 @@ class Recurrent(nn.Module, ABC):
 
     def outputs(self, inputs: Tensor, truncate: int | None = None) -> Tensor:
         """The outputs (runs, steps, size) for sequences that start from a state of zeros."""
-        state, pieces = None, []
-        for piece in self._lifted(inputs).split(truncate or inputs.shape[1], 1):
-            outputs, state = self.layer(piece, tree_map(Tensor.detach, state))
-            pieces.append(outputs)
-        return torch.cat(pieces, 1)
+        was_training = self.layer.training
+        try:
+            return _in_pieces(self.layer.train(torch.is_grad_enabled()), self._lifted(inputs), None, truncate)
+        finally:
+            self.layer.train(was_training)
 
 
 class Lstm(Recurrent):
@@ -60,8 +63,35 @@ class Gru(Recurrent):
         super().__init__(nn.GRU, inputs, size, size)
 
     def forward(self, inputs: Tensor, state: Tensor) -> Tensor:
-        rows = self.layer(self._lifted(inputs.reshape(-1, 1, inputs.shape[-1])), state.reshape(1, -1, self.size))[0]
-        return torch.reshape(rows, state.shape)
+        from_inputs, from_state, input_bias, state_bias = self.layer.all_weights[0]
+        driven, carried = linear(self._lifted(inputs), from_inputs, input_bias), linear(state, from_state, state_bias)
+        gated = 2 * self.size
+        recall, keep = (driven[..., :gated] + carried[..., :gated]).sigmoid().chunk(2, -1)
+        proposed = _tanh(driven[..., gated:] + recall * carried[..., gated:])
+        return proposed + keep * (state - proposed)
+
+
+class _Weightless(nn.GRU):
+    """Runs on another module's weights, and so draws none."""
+
+    def reset_parameters(self) -> None:
+        pass
+
+
+def over_rows(cell: nn.GRUCell, inputs: Tensor, state: Tensor, truncate: int | None) -> Tensor:
+    """The states (runs, steps, size) that `cell` goes through from `state`, in one fused pass."""
+    layer = _Weightless(cell.input_size, cell.hidden_size, batch_first=True).train(torch.is_grad_enabled())
+    weights = {f"{name}_l0": getattr(cell, name) for name in ("weight_ih", "weight_hh", "bias_ih", "bias_hh")}
+    return _in_pieces(lambda *given: functional_call(layer, weights, given), inputs, state.unsqueeze(0), truncate)
+
+
+def _in_pieces(layer: Callable[..., Any], inputs: Tensor, state: Any, truncate: int | None) -> Tensor:
+    """cuDNN has a backward pass only in training mode. Without dropout, the mode changes nothing else."""
+    pieces = []
+    for piece in inputs.split(truncate or inputs.shape[1], 1):
+        outputs, state = layer(piece, tree_map(Tensor.detach, state))
+        pieces.append(outputs)
+    return torch.cat(pieces, 1)
 
 
 def _tanh(value: Tensor) -> Tensor:

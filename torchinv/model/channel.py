@@ -106,15 +106,16 @@ class Channel(ChannelBase):
 
     def push(self, transform: Transform, mean: Tensor, cov: Covariance, at: Step) -> Affine:
         """An affine model of the output for a state N(mean, cov)."""
-        if isinstance(function := self.function, Matrix) and self.is_matrix:  # every transform is exact for these
+        if isinstance(function := self.function, Matrix) and not self.is_conditional:  # any transform is exact
             slope = function.matrix_like(mean)
             value = self._unless_still(matvec(slope, mean) + self.noise.expectation(), mean, at)
             if at.still is not None:
                 slope = self._unless_still(slope.expand(*mean.shape[:-1], -1, -1), identity_like(slope), at)
             return Affine(self.space.wrap(value), slope, self._noise_over(transform, mean, cov, at))
         self._point_out_wrapping(transform, cov, at)
-        model = transform(lambda x: self.expected(x, at), mean, cov, self.raw_space)
-        return model._replace(value=self.space.wrap(model.value)).plus_noise(self._noise_over(transform, mean, cov, at))
+        noise_cov = self._noise_over(transform, mean, cov, at)
+        model = transform.plus_noise(lambda x: self.expected(x, at), mean, cov, self.raw_space, noise_cov)
+        return model._replace(value=self.space.wrap(model.value)) if self.space.angles else model
 
     def _noise_over(self, transform: Transform, mean: Tensor, cov: Covariance, at: Step) -> Tensor:
         """A rule averages the noise over its points. A Taylor series takes it at the mean."""

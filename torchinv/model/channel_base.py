@@ -84,7 +84,7 @@ class ChannelBase(Module):
                 raise InputError(f"The actual noise on {name} gives {size} components, but the model {self.space.dim}.")
 
     def _noise_like(self, x: Tensor) -> Tensor:
-        return x.new_zeros(()).expand(*x.shape[:-1], self.space.dim)
+        return x if x.shape[-1] == self.space.dim else x.new_zeros((*x.shape[:-1], self.space.dim))
 
     @property
     def _own(self) -> Tensor:
@@ -107,7 +107,7 @@ class ChannelBase(Module):
 
     def _evaluate(self, x: Tensor, at: Step) -> Tensor:
         try:
-            value = self.function(x.to(self._own) if self.needs_own_dtype else x, at)
+            value = self.function.forward(x.to(self._own) if self.needs_own_dtype else x, at)
         except RuntimeError as error:
             if not re.search("numpy|data pointer", str(error), re.IGNORECASE):
                 raise
@@ -118,4 +118,4 @@ class ChannelBase(Module):
                 f"{self.function.name} must map a tensor (..., n) to a tensor (..., m), but for shape "
                 f"{tuple(x.shape)} it returned {got}. Keep the last axis, as in x[..., :1]."
             )
-        return value.to(x.dtype)
+        return value if value.dtype == x.dtype else value.to(x.dtype)

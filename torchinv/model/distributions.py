@@ -8,7 +8,17 @@ from torch import Tensor, nn
 
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import ROUNDING
-from torchinv.core.linalg import cholesky, diagonal, is_definite, matvec, safe_sqrt, symmetrise, total, whitener
+from torchinv.core.linalg import (
+    cholesky,
+    diagonal,
+    identity_like,
+    is_definite,
+    matvec,
+    safe_sqrt,
+    symmetrise,
+    total,
+    whitener,
+)
 from torchinv.core.module import Module, Numbers, as_tensor
 from torchinv.core.shortcuts import refusing, surely, surely_finite
 from torchinv.core.step import Step
@@ -132,9 +142,10 @@ class Gaussian(Distribution):
             cov = refusing(diagonal(cov) < 0, message, _bounded(cov.to(like)))
             is_valid = is_definite(cov, -ROUNDING) | cov.sum((-2, -1)).isnan()  # NaN is reported as divergence
             return refusing(~is_valid, "A noise covariance function returned a matrix that is not semi-definite.", cov)
-        cov = self._held_cov(like)
+        cov = given if given.dtype == like.dtype and not self._is_unbounded else self._held_cov(like)
         if cov.ndim < 2:
-            return torch.diag_embed(_magnitude(cov).expand(dim))
+            cov = _magnitude(cov)
+            return cov.view(1, 1) if dim == 1 else identity_like(like) * cov
         return _nearest_valid(cov) if isinstance(given, nn.Parameter) else symmetrise(cov)
 
     def sample(self, like: Tensor, at: Step) -> Tensor:

@@ -99,7 +99,7 @@ class Equation(Module):
             raise
 
     def _is_awkward(self, dtype: torch.dtype) -> bool:
-        weight = next(self.function.parameters(), None) if isinstance(self.function, nn.Module) else None
+        weight = next(function.parameters(), None) if isinstance(function := self.function, nn.Module) else None
         return dtype in self._awkward or (weight is not None and weight.dtype == OTHER_DTYPE.get(dtype))
 
     def _call(self, x: Tensor, at: Step, lenient: bool = False) -> Tensor:
@@ -124,6 +124,8 @@ class Equation(Module):
         given = getattr(at, name, None)
         if given is None:
             raise InputError(f"{self.name} asks for {name}, but the step has none: pass Step(k, {name}=...).")
+        if isinstance(given, float) and name in ("t", "dt") and not is_compiling():
+            return x.new_full((*x.shape[:-1], 1) if self.of_state else (1,) * x.ndim, given)
         value = as_tensor(name, given).to(x)
         if name == "cov":
             return repeat_for(value.flatten(-2), x).unflatten(-1, value.shape[-2:])

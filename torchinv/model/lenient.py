@@ -21,10 +21,13 @@ class Lenient(Tensor):
     def __torch_function__(cls, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(function, "__name__", "")
         is_in_place = name in UNPROMOTED or (name.endswith("_") and not name.endswith("__"))
-        with torch._C.DisableTorchFunctionSubclass():
-            if not is_in_place and _has_double(args):
-                args = _widened(args)
-        return super().__torch_function__(function, types, args, kwargs)
+
+        def promoting(*args: Any, **kwargs: Any) -> Any:  # runs where a lenient tensor acts as a plain one
+            return function(*(_widened(args) if _has_double(args) else args), **kwargs)
+
+        return super().__torch_function__(
+            function if is_in_place or name == "__get__" else promoting, types, args, kwargs
+        )
 
 
 def _has_double(value: Any) -> bool:

@@ -9,7 +9,7 @@ from torchinv.core.errors import InputError
 from torchinv.core.module import Numbers
 from torchinv.core.shortcuts import refusing
 from torchinv.core.step import Step
-from torchinv.core.tensors import normal_like, uniform_like
+from torchinv.core.tensors import as_global, normal_like, uniform_like
 from torchinv.model.distributions import Distribution
 
 
@@ -86,5 +86,6 @@ class StudentT(_LocationScale):
 
     def _draw(self, like: Tensor, at: Step) -> Tensor:
         shape = (self.df.abs() / 2).expand_as(like)
-        gamma = torch._standard_gamma(shape, generator=at.generator)
+        with as_global(at.generator):
+            gamma = torch.distributions.Gamma(shape, torch.ones_like(shape), validate_args=False).rsample()
         return normal_like(like, at.generator) * (shape / gamma).sqrt()

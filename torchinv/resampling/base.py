@@ -11,7 +11,7 @@ from torch import Generator, Tensor
 from torchinv.core.errors import InputError, require_fraction
 from torchinv.core.particles import Particles
 from torchinv.core.recipe import Recorded
-from torchinv.core.shortcuts import surely
+from torchinv.core.shortcuts import is_at_hand, surely
 from torchinv.core.space import Space
 from torchinv.core.tensors import select, take, tree_map
 
@@ -102,10 +102,10 @@ def _some(
     unmoved: Resampled,
 ) -> Resampled:
     """Resample the runs that are `due`, and leave the others `unmoved`."""
-    if not torch.compiler.is_compiling():
+    if is_at_hand(due):
         drawn = Resampled(*resampler(positions[due], log_weights[due], generator))
         return tree_map(lambda new, old: old.index_put((due,), new), drawn, unmoved)
-    # A graph's shapes are fixed, so the others are resampled too, from values that cannot be NaN.
+    # Shapes must not depend on the data, so the others are resampled too, from values that cannot be NaN.
     positions = select(due, positions, torch.zeros_like(positions))
     log_weights = select(due, log_weights, equal_log_weights(log_weights))
     return select(due, Resampled(*resampler(positions, log_weights, generator)), unmoved)

@@ -80,7 +80,7 @@ def quantiles(weights: Tensor, levels: Tensor) -> Tensor:
 def _places(cumulative: Tensor, targets: Tensor) -> Tensor:
     """How many entries of `cumulative` are at most each target, and at most N - 1."""
     last = cumulative.shape[-1] - 1
-    if not torch.compiler.is_compiling() and targets.numel() < MIN_BISECTED:
+    if not torch.compiler.is_compiling() and (targets.numel() < MIN_BISECTED or not targets.is_cpu):
         return torch.searchsorted(cumulative, targets, right=True).clamp_max(last)
     # Bisection in lockstep. searchsorted takes the targets one by one, and the processor mispredicts half its branches.
     rounds = max(int(last).bit_length(), 1)
