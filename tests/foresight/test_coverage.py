@@ -41,6 +41,7 @@ def test_growth():
         *by_std, by_quantiles = coverage(module, data, keep_particles=True)
         assert by_std == pytest.approx([0.9, 0.9], abs=0.04)  # Neither is Gaussian.
         assert by_quantiles == pytest.approx(0.9, abs=0.025)
+    assert coverage(ti.UKF(system), data)[0] < 0.8  # which the manual warns of
 
 
 def test_coordinated_turn():

@@ -47,8 +47,10 @@ def _gaussian_sum(module: InverseGaussianSum, belief: Belief, known: Sequence[Te
 @predicted.register
 def _ensemble(module: InverseEnKF, belief: Belief, known: Sequence[Tensor], at: Step) -> Predictive:
     ahead, action = blind(module, belief, known, at), module.system.action
-    attacker = (module, ahead) if module.assumed is None else (module.assumed, ahead.members)
-    return of_estimate(action, module.estimate(ahead), action.seeing(*attacker, at))
+    at = (
+        action.seeing(module, ahead, at) if module.assumed is None else action.seeing(module.assumed, ahead.members, at)
+    )
+    return of_estimate(action, module.estimate(ahead), at)
 
 
 @predicted.register

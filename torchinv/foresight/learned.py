@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,7 +31,8 @@ def _sampling(module: SamplingFilter, belief: LearnedBelief, known: Sequence[Ten
     log_weights = torch.zeros_like(vectors[..., 0]).log_softmax(-1) if is_ensemble else cloud.log_weights
     # As clouds of one, since an observation model averages its noise over a cloud with no regard to weights.
     names = ("x", "a", "context", "origin", "last_origin")
-    scene = replace(scene, **{name: repeat_for(getattr(scene, name), vectors) for name in names})
+    each: dict[str, Any] = {name: repeat_for(getattr(scene, name), vectors) for name in names}
+    scene = replace(scene, **each)
 
     def parts() -> tuple[Tensor, Tensor]:
         values, _, noise_cov = observed(module, vectors.unsqueeze(-2), scene)

@@ -79,8 +79,9 @@ def of_bank(component: Any, bank: Particles, known: Sequence[Tensor], at: Step, 
 def of_parts(parts: Predictive, log_weights: Tensor, space: Space, at: Step, is_ensemble: bool = False) -> Predictive:
     """The mixture over the last batch axis of `parts`."""
     mean, cov, draw = parts
-    moments = (None, None) if mean is None or cov is None else mixed(mean, cov, log_weights, space, is_ensemble)
-    return Predictive(*moments, None if draw is None else lambda: _picked(draw(), log_weights, at.generator))
+    if mean is not None and cov is not None:
+        mean, cov = mixed(mean, cov, log_weights, space, is_ensemble)
+    return Predictive(mean, cov, None if draw is None else lambda: _picked(draw(), log_weights, at.generator))
 
 
 def mixed(
