@@ -171,3 +171,35 @@ def test_a_users_filter_needs_only_step_and_estimate(skips):
     runs = Runs([3, 2], gaps=skips)
     assert runs.prediction_error(Textbook(runs.system, skips)) < 1e-9
     assert runs.forecast_error(Textbook(runs.system, skips)) < 1e-9
+
+
+class Cloud(ti.ForwardFilter):
+    """A user's particle filter, which a missing measurement would leave with NaN for its weights."""
+
+    def init(self, runs=(), generator=None):
+        points = self.system.draw(self.prior, (*runs, 50_000), generator)
+        return points, torch.zeros_like(points[..., 0])
+
+    def step(self, belief, y, at):
+        points = self.system.dynamics.sample(belief[0], at)
+        return points, belief[1] + self.system.sensor.log_prob(y, points, at) + 0 * y[..., :1]
+
+    def estimate(self, belief):
+        points, log_weights = belief[0], belief[1].log_softmax(-1)
+        weights = log_weights.exp().unsqueeze(-1)
+        mean = (weights * points).sum(-2)
+        offsets = points - mean.unsqueeze(-2)
+        log_likelihood = belief[1].logsumexp(-1) - np.log(50_000)
+        return ti.Estimate(
+            mean, (weights * offsets).mT @ offsets, log_likelihood, particles=points, log_weights=log_weights
+        )
+
+    def shift(self, belief, offset):
+        raise AssertionError
+
+
+@pytest.mark.slow
+def test_a_users_particles_are_carried_on():
+    runs = Runs([2, 1], gaps=False)
+    assert runs.prediction_error(Cloud(runs.system)) < 0.1
+    assert runs.forecast_error(Cloud(runs.system)) < 0.1

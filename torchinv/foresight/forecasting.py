@@ -15,7 +15,7 @@ from torchinv.core.step import Step
 from torchinv.core.tensors import rehearsal, select, take, tree_map
 from torchinv.foresight.ahead import Ahead
 from torchinv.foresight.forward import is_spoiled
-from torchinv.foresight.futures import Blind, Copies, Paths
+from torchinv.foresight.futures import Blind, Carried, Copies, Paths
 from torchinv.foresight.predicting import blind
 from torchinv.forward.base import ForwardFilter
 from torchinv.learned.corrected import SystemPart
@@ -53,11 +53,9 @@ def _way(module: Filter, belief: Belief, at: Step) -> type[Blind]:
     if isinstance(module, SamplingFilter):
         has_no_memory = all(isinstance(part, SystemPart) for part in (module.proposal, module.observation))
         return Blind if module.memory.actions == "none" or (has_no_memory and module.guess is None) else Paths
-    if isinstance(module, InverseGRU):
-        return Copies
-    if isinstance(module, ForwardFilter) and (module.closed_loop or _needs_measurements(module, belief, at)):
-        return Copies
-    return Blind
+    if isinstance(module, ForwardFilter):
+        return Copies if module.closed_loop else Carried if _needs_measurements(module, belief, at) else Blind
+    return Copies if isinstance(module, InverseGRU) else Blind
 
 
 @torch.no_grad()

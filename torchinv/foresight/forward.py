@@ -1,7 +1,6 @@
 """How each forward filter predicts its measurement: a step with nothing observed, and then the sensor."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -9,6 +8,7 @@ from torch import Tensor
 from torchinv.core.estimate import Estimate
 from torchinv.core.factor import dense
 from torchinv.core.filter import Belief
+from torchinv.core.particles import Particles
 from torchinv.core.step import Step
 from torchinv.core.tensors import tree_map, unbind
 from torchinv.foresight.moments import (
@@ -36,7 +36,7 @@ from torchinv.forward.unknown_input import UnknownInputEKF
 def _any_filter(module: ForwardFilter, belief: Belief, known: Sequence[Tensor], at: Step) -> Predictive:
     """A user's own filter. If its step cannot do without a measurement, the system moves its estimate instead."""
     before, ahead = module.estimate(belief), module.estimate(blind(module, belief, known, at))
-    return of_estimate(module.system.sensor, _moved(module, before, at) if is_spoiled(before, ahead) else ahead, at)
+    return of_estimate(module.system.sensor, moved(module, before, at) if is_spoiled(before, ahead) else ahead, at)
 
 
 @predicted.register(PF)
@@ -90,9 +90,12 @@ def is_spoiled(before: Estimate, after: Estimate) -> bool:
         return bool((before._numbers_are_finite & ~after._numbers_are_finite).any())
 
 
-def _moved(module: ForwardFilter, estimate: Estimate, at: Step) -> Estimate:
+def moved(module: ForwardFilter, estimate: Estimate, at: Step) -> Estimate:
+    """`estimate` after a step of the system's dynamics."""
     dynamics = module.system.dynamics
     if estimate.particles is not None:
-        return replace(estimate, particles=dynamics.sample(samples_of(estimate)[0], at))
+        points, log_weights = samples_of(estimate)
+        points = dynamics.sample(points, at)
+        return Particles(None, log_weights, estimate.log_likelihood).estimate(points, module.space)
     model = dynamics.push(usual_rule(estimate), estimate.mean, estimate.cov, at)
-    return replace(estimate, mean=model.value, cov=dense(model.output_cov(estimate.cov)))
+    return Estimate(model.value, dense(model.output_cov(estimate.cov)), estimate.log_likelihood)

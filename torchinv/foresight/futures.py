@@ -1,4 +1,4 @@
-"""Three ways to carry a belief into the future.
+"""The ways to carry a belief into the future.
 
 Where what is observed never feeds back into the state, it is enough to step with nothing observed. Where it does, by a
 closed loop or a network's memory, a gap is not the same as an observation that is yet to come. A forecast then draws
@@ -13,14 +13,16 @@ from torch import Generator, Tensor
 
 from torchinv.core.driver import Fields, Options, kept
 from torchinv.core.ensemble import Ensemble, ensemble_estimate
+from torchinv.core.estimate import Estimate
 from torchinv.core.filter import Belief
 from torchinv.core.linalg import cholesky, matvec
 from torchinv.core.prediction import foreseen
 from torchinv.core.space import Space
 from torchinv.core.tensors import normal_like, repeat_for, take, tree_map, uniform_like
 from torchinv.foresight.ahead import Turn
+from torchinv.foresight.forward import moved
 from torchinv.foresight.learned import observed, require_generative
-from torchinv.foresight.moments import mixed, of_parts
+from torchinv.foresight.moments import mixed, of_estimate, of_parts, samples_of
 from torchinv.foresight.predicting import Predictive, blind, in_loop, is_unbounded, predicted, unseen
 from torchinv.learned.mixture import MixtureProposal
 from torchinv.learned.sampling import LearnedBelief, Recalled, SamplingFilter
@@ -44,6 +46,26 @@ class Blind:
         prediction = foreseen(self.module, belief, turn.known, turn.at)
         belief = blind(self.module, belief, turn.known, turn.at)
         return belief, prediction | kept(self.module, belief, self.options)
+
+
+class Carried(Blind):
+    """The system carries the last estimate on, for a user's filter whose step cannot do without a measurement."""
+
+    def start(self, belief: Belief, steps: int) -> Belief:
+        kept(self.module, belief, self.options)  # refuses to keep particles that are not there
+        return self._state(self.module.estimate(belief))
+
+    def step(self, state: Fields, turn: Turn) -> tuple[Fields, Fields]:
+        estimate = moved(self.module, Estimate(log_likelihood=self.module.zeros(), **state), turn.at)
+        state, prediction = self._state(estimate), of_estimate(self.module.system.sensor, estimate, turn.at)
+        shown = state if self.options.keep_particles else {"mean": estimate.mean, "cov": estimate.cov}
+        return state, shown | prediction.fields
+
+    def _state(self, estimate: Estimate) -> Fields:
+        samples = () if estimate.particles is None else samples_of(estimate)
+        return dict(
+            zip(("mean", "cov", "particles", "log_weights"), (estimate.mean, estimate.cov, *samples), strict=False)
+        )
 
 
 class Copies(Blind):
