@@ -12,7 +12,7 @@ from test_contract import Case
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::torchinv.AccuracyWarning")]
 # Their likelihood is the density of their prediction.
 GAUSSIAN = """DEKF OneStepSOEKF UKF-correntropy EnKF InverseOneStepEKF InverseEnKF InverseUnknownInputKF-feedthrough
-RKHSEnKF InverseRKHSUKF DifferentiableEnKF DifferentiableInverseEnKF-assumed""".split()  # noqa: SIM905
+RKHSEnKF InverseRKHSUKF DifferentiableEnKF DifferentiableInverseEnKF-assumed InverseGRU-guesses""".split()  # noqa: SIM905
 OTHERS = """PF-ess GSEKF GSPF UnknownInputEKF InversePF-PF InverseGSPF DifferentiablePF DifferentiablePF-free
 DifferentiableInversePF-flow DifferentiableInversePF-memory""".split()  # noqa: SIM905
 

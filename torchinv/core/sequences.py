@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 from torchinv.core.arrays import Numbers, as_tensor, is_double
 from torchinv.core.complex import to_real
 from torchinv.core.errors import InputError
-from torchinv.core.shortcuts import surely
+from torchinv.core.shortcuts import anywhere
 from torchinv.core.step import Step
 from torchinv.core.tensors import take
 
@@ -144,10 +144,10 @@ class Timeline:
 
 
 def refuse(name: str, wrong: Tensor, rule: str) -> None:
-    if not surely(~wrong):
+    if anywhere(wrong):
         place = f": see {name}{wrong.nonzero()[0].tolist()}" if wrong.ndim else ""
         raise InputError(f"{name} {rule}{place}.")
 
 
 def are_irregular(gaps: Tensor, usual: float | Tensor) -> bool:
-    return not surely((gaps == 0) | ((gaps < GAP_RATIO * usual) & (GAP_RATIO * gaps > usual)))
+    return anywhere(~((gaps == 0) | ((gaps < GAP_RATIO * usual) & (GAP_RATIO * gaps > usual))))

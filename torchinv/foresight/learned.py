@@ -14,7 +14,6 @@ from torchinv.core.tensors import normal_like, repeat_for
 from torchinv.foresight.moments import of_samples
 from torchinv.foresight.predicting import WHO_CAN, Predictive, predicted, unseen
 from torchinv.learned.gru import GRUBelief, InverseGRU
-from torchinv.learned.networks import as_std
 from torchinv.learned.observations import FlowObservation, MomentObservation
 from torchinv.learned.sampling import LearnedBelief, SamplingFilter
 from torchinv.learned.scene import Scene
@@ -49,9 +48,8 @@ def _sampling(module: SamplingFilter, belief: LearnedBelief, known: Sequence[Ten
 def _gru(module: InverseGRU, belief: GRUBelief, known: Sequence[Tensor], at: Step) -> Predictive:
     (x,), memory = known, module.memory
     u = x[..., :0] if at.u is None else repeat_for(at.u.to(x), x)
-    seen = torch.cat([belief.memory.hidden, memory.x(x).asinh(), memory.u(u).asinh()], -1)
-    mean, spread = getattr(module, "action_head", module.forecast)(seen).chunk(2, -1)
-    variances = (memory.action.std * as_std(spread)).square()
+    mean, std = module._action_moments(belief.memory.hidden, x, u)
+    variances = (memory.action.std * std).square()
     return Predictive(module.action_space.wrap(memory.action.restore(mean)), variances.diag_embed())
 
 
