@@ -5,7 +5,6 @@ import argparse
 import sys
 import time
 import warnings
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +15,12 @@ from reproduction.claims import VERDICTS, Judge
 from reproduction.page import Section, assemble, introduction, render, sections_of, tally
 from reproduction.timing import Stopwatch
 from torchinv import DivergenceError, InputError
-from torchinv.cli.error_figure import write_error_figure
 from torchinv.cli.evaluate import compare
 from torchinv.cli.launch import CONFIGS
 from torchinv.cli.lineup import lineup
 from torchinv.cli.settings import Settings
 from torchinv.data.writing import atomic
-from torchinv.training.comparison import GUESS, Contest
+from torchinv.training.pictures import errors_figure, save_figure
 
 EXPERIMENTS = sorted(file.stem for file in (CONFIGS / "experiment").glob("thesis_*.yaml"))
 QUICK = ["data.test_runs=6", "data.steps=6"]
@@ -34,14 +32,9 @@ def reproduce(name: str, overrides: list[str], folder: Path) -> Section:
         warnings.filterwarnings("ignore", "Redrew|No inverse bound")  # the page shows both
         result, settings = compare(Settings(config, []))
         contests = dict(result.contests)
-    write_error_figure(folder / "figures" / f"{name}.png", {key: _with_guess(each) for key, each in contests.items()})
+    save_figure(errors_figure(contests), folder / "figures" / f"{name}.png")
     judge = Judge(contests, Stopwatch(config, lineup(settings, "defenders", "inverse")))
     return Section(name, config, contests, [judge.claim(claim) for claim in config["claims"]])
-
-
-def _with_guess(contest: Contest) -> Contest:
-    assert contest.guess is not None
-    return replace(contest, defenders=contest.defenders | {f"the guess {GUESS}": contest.guess})
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -25,3 +25,9 @@ def brief_trainings(tmp_path, monkeypatch):
     start = Trainer.__init__
     monkeypatch.setattr(Trainer, "__init__", lambda trainer, **options: start(trainer, **options | {"max_steps": 1}))
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def unrendered(monkeypatch):
+    """The pictures of trainings and evaluations are put together but not saved, which is most of their time."""
+    monkeypatch.setattr("torchinv.training.pictures.save_figure", lambda figure, path: path)

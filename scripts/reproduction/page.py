@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from reproduction.claims import VERDICTS, Finding
 from torchinv.training.comparison import GUESS, Contest
-from torchinv.training.results import with_error
 from torchinv.training.scoring import Scorecard
+from torchinv.training.tables import with_error
 
 INTRODUCTION = """\
 # Reproducing the thesis

@@ -7,6 +7,7 @@ import pytest
 
 from helpers import QUICK, cli
 
+pytestmark = pytest.mark.usefixtures("unrendered")
 FOLDER = "полёт 高度 ü"
 
 

@@ -6,8 +6,8 @@ import torch
 import torchinv as ti
 from helpers import cli, cli_error
 from torchinv.training.comparison import Contest
-from torchinv.training.results import tables
 from torchinv.training.scoring import Scorecard, Scorer
+from torchinv.training.tables import tables
 
 SMALL = ("system=linear3", "data.test_runs=40", "data.steps=10")
 

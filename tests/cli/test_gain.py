@@ -8,6 +8,8 @@ from omegaconf import OmegaConf
 from helpers import QUICK, cli
 from test_docs import ROOT
 
+pytestmark = pytest.mark.usefixtures("unrendered")
+
 
 @pytest.mark.parametrize(
     ("command", "choice", "gain"),

@@ -11,6 +11,7 @@ import torch
 import torchinv as ti
 from helpers import QUICK, cli, cli_error
 
+pytestmark = pytest.mark.usefixtures("unrendered")
 RELEASED = Path(__file__).parents[1] / "training" / "interrupted"
 GRU = (*QUICK, "inverse=gru", "trainer.max_epochs=1")
 

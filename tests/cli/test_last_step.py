@@ -5,6 +5,7 @@ import torch
 
 from helpers import QUICK, cli
 
+pytestmark = pytest.mark.usefixtures("unrendered")
 BASE = ("train", *QUICK, "baselines=[]", "inverse=gru", "trainer.max_epochs=1", "data.batches_per_epoch=10")
 INSTANT = "trainer.max_time={microseconds:1}"
 

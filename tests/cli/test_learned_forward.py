@@ -10,6 +10,7 @@ import torch
 import torchinv as ti
 from helpers import QUICK, assert_close, cli, cli_error
 
+pytestmark = pytest.mark.usefixtures("unrendered")
 TRAIN = ("train", "inverse=none", *QUICK, "pretrain.steps=2")
 
 

@@ -12,7 +12,7 @@ from torchinv.data.precision import point_out_rounding
 from torchinv.data.writing import write_runs
 
 NORTH = 4_649_776.0
-pytestmark = pytest.mark.filterwarnings("always")
+pytestmark = [pytest.mark.filterwarnings("always"), pytest.mark.usefixtures("unrendered")]
 
 
 def on_a_map(speed=0.07, h=((1.0,),), **_growth):

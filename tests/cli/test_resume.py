@@ -17,6 +17,7 @@ from helpers import QUICK, cli, cli_error
 from torchinv.training import callbacks
 from torchinv.training.task import FilterTask
 
+pytestmark = pytest.mark.usefixtures("unrendered")
 BASE = (*QUICK, "baselines=[]", "inverse.particles=8", "trainer.max_epochs=3", "data.symmetries=[{x0:-x0}]")
 STAGES = ("pretrain.steps=3", "resampler=transformer", "pretrain.resampler_steps=2", "calibrate=0.8")
 MID_EPOCH = ("data.batches_per_epoch=4", "+trainer.val_check_interval=2", "trainer.max_steps=7")

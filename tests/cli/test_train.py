@@ -9,15 +9,20 @@ import torchinv as ti
 from helpers import QUICK, cli, cli_error
 from torchinv.training.losses import Loss
 
+pytestmark = pytest.mark.usefixtures("unrendered")
+
 
 def train(folder, *overrides):
     cli("train", *QUICK, "baselines=[]", *overrides, f"output_dir={folder}")
     return json.loads((folder / "metrics.json").read_text())
 
 
+PICTURES = ("run.png", "errors.png", "calibration.png")
+
+
 def test_outputs(trained):
     names = {path.name for path in trained.iterdir()}
-    assert names == {"best.ckpt", "last.ckpt", "metrics.json", "config.yaml", "tensorboard"}
+    assert names == {"best.ckpt", "last.ckpt", "metrics.json", "config.yaml", "tensorboard", *PICTURES}
     assert "${" not in (trained / "config.yaml").read_text()
     assert OmegaConf.load(trained / "config.yaml").forward.members == 25
     assert list(json.loads((trained / "metrics.json").read_text())["filters"]) == [

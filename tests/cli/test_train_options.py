@@ -12,6 +12,7 @@ import torchinv as ti
 from helpers import QUICK, assert_close, cli, cli_error
 from torchinv.training.task import FilterTask
 
+pytestmark = pytest.mark.usefixtures("unrendered")
 LINEAR = ("system=linear3", "forward=kf")
 BRIEF = ("pretrain.steps=2", "pretrain.resampler_steps=2", "inverse.particles=8")
 

@@ -15,6 +15,7 @@ from torchinv.training import FilterTask, Pretraining, RunsDataModule
 from torchinv.training.gaps import with_gaps
 from torchinv.training.muon import MuonAdamW
 
+pytestmark = pytest.mark.usefixtures("unrendered")
 AUTOMATIC = [word for word in QUICK if not word.startswith("pretrain.")]
 
 

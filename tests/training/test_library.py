@@ -14,7 +14,10 @@ from helpers import assert_close, cli, random_walk
 from torchinv.data.writing import write_runs
 from torchinv.training import FilterTask, Pretraining, RunsDataModule
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|logging interval)")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec|logging interval)"),
+    pytest.mark.usefixtures("unrendered"),
+]
 SYSTEM = ti.systems.Linear3()
 
 

@@ -14,6 +14,7 @@ import torchinv as ti
 from helpers import cli, seeded
 from torchinv.training import unfamiliar
 
+pytestmark = pytest.mark.usefixtures("unrendered")
 FIXTURES = Path(__file__).parent
 NAMES = ti.Columns(x=["east", "speed", "height"], a=["rudder", "bearing"], u=["target", "mode"])
 

@@ -3,8 +3,10 @@
 import warnings
 from dataclasses import replace
 
-from torchinv.cli.filters import chosen_filter, for_log
+from torchinv.cli.entrants import entrants
+from torchinv.cli.filters import for_log
 from torchinv.cli.lineup import lineup
+from torchinv.cli.messages import saved
 from torchinv.cli.settings import TYPED_KEY, Settings
 from torchinv.cli.sources import build_attacker, logged, require_unshaped, required_system, split_plan
 from torchinv.core.errors import DivergenceError, InputError
@@ -15,9 +17,10 @@ from torchinv.training.comparison import label
 from torchinv.training.evaluation import evaluate, evaluate_against
 from torchinv.training.matching import is_inverse, posed_log
 from torchinv.training.migration import redrawn_record
-from torchinv.training.outputs import require_free_folder, write_config, write_metrics
+from torchinv.training.outputs import METRICS, RESULT_PLOTS, require_free_folder, write_config, write_metrics
 from torchinv.training.results import Result
 from torchinv.training.scoring import Scorer
+from torchinv.training.smoothing import chosen_smoothing
 
 
 def run(settings: Settings) -> None:
@@ -25,46 +28,33 @@ def run(settings: Settings) -> None:
     result, settings = compare(settings)
     write_config(folder, settings.config | {TYPED_KEY: settings.typed})
     write_metrics(folder, result.scores)
-    print(result)
+    result.save_plots(folder)
+    print(f"{saved(folder, METRICS, *RESULT_PLOTS)}\n{result}")
     cards = [(card, len(contest.data)) for contest in result.contests.values() for card in contest.defenders.values()]
-    if labelled := any(card.terms for card, _ in cards) or any(one.guess for one in result.contests.values()):
-        from torchinv.cli.error_figure import write_error_figure  # imports matplotlib
-
-        write_error_figure(folder / "errors.png", result.contests)
-    print(f"Saved metrics.json{' and errors.png' if labelled else ''} in {folder}")
     if all(card.scores["diverged"] == runs for card, runs in cards):
         raise DivergenceError("Every filter diverged in every run.")
 
 
 def compare(settings: Settings) -> tuple[Result, Settings]:
     """The scores, and the settings once a checkpoint has had its say."""
-    filters, settings = _filters(for_log(settings, "data.path"))
+    filters, settings = entrants(for_log(settings, "data.path"))
     first = next(iter(filters.values()))
+    hindsight = {"smooth": settings.config.get("smooth", False), "smooth_lag": settings.config.get("smooth_lag")}
+    smoothing = chosen_smoothing(**hindsight, filters=filters.values())
     if settings.flag("compile"):
         for module in filters.values():
             module.compile()
     if settings["data"]["path"] is None:
-        return _simulated(settings, filters, Scorer(first.space, **settings.scoring, simulated=True)), settings
+        scorer = Scorer(first.space, **settings.scoring, simulated=True, smoothing=smoothing)
+        return _simulated(settings, filters, scorer), settings
     unused = {"data.steps"} | (set() if isinstance(settings["data"]["test_runs"], list) else {"data.test_runs"})
     if given := unused.intersection(settings.typed):
         raise InputError(f"{min(given)} is for simulated runs, and cannot be combined with logs.")
     if is_inverse(first) and (given := {"attackers", "forward"}.intersection(settings.typed)):
         raise InputError(f"{min(given)} cannot be combined with logs. To score a forward filter, add inverse=none.")
-    log = _logged(settings, first)
-    return evaluate(filters, log, **settings.scoring, seed=settings.seed, columns=settings.columns), settings
-
-
-def _filters(settings: Settings) -> tuple[dict[str, Filter], Settings]:
-    """A checkpoint's filter comes first. With inverse=none, the attackers are what is scored."""
-    key, group = ("defenders", "inverse") if settings["inverse"] or settings["defenders"] else ("attackers", "forward")
-    specs, filters = lineup(settings, key, group), {}
-    if settings["checkpoint"] is not None or not specs:
-        module, settings = chosen_filter(settings)
-        filters[label(module)] = module
-    for name, spec in specs.items():
-        changes = {"inverse": {}, group: spec, "checkpoint": None}
-        filters[name] = chosen_filter(replace(settings, config=settings.config | changes))[0]
-    return filters, settings
+    log = _logged(settings, *filters.values())
+    result = evaluate(filters, log, **settings.scoring, **hindsight, seed=settings.seed, columns=settings.columns)
+    return result, settings
 
 
 def _simulated(settings: Settings, filters: dict[str, Filter], scorer: Scorer) -> Result:
@@ -85,8 +75,8 @@ def _simulated(settings: Settings, filters: dict[str, Filter], scorer: Scorer) -
     return evaluate_against(attackers, filters, system, plan, scorer, settings.seed, bounds)
 
 
-def _logged(settings: Settings, module: Filter) -> Log:
-    """The runs to score: those that are chosen, or else the test runs of the training, or all of a named log.
+def _logged(settings: Settings, module: Filter, *others: Filter) -> Log:
+    """The runs to score: those that are chosen, or else the test runs of the first filter, or all of a named log.
 
     A fit has no test runs, so all of its own are scored, with a warning.
     """
@@ -105,9 +95,10 @@ def _logged(settings: Settings, module: Filter) -> Log:
             warnings.warn(f"{min(fractions)} has no effect: the training fixed its test runs.", stacklevel=1)
         log = log.rows(log.find(record["test"], "test split"))
     if settings.flag("held_out"):
-        if not record:
+        records = [one for one in (record, *(origin_of(other).split for other in others)) if one]
+        if not records:
             raise InputError("held_out=true needs a checkpoint that knows which runs of a log it was trained on.")
-        if not (unseen := log.unseen(seen(record))):
+        if not (unseen := log.unseen(run for one in records for run in seen(one))):
             raise InputError("held_out=true leaves no run: the filter was trained or validated on rows of each.")
         log = log.rows(log.whole(unseen))
     return log

@@ -7,6 +7,7 @@ from typing import Any
 from torchinv.analysis.fitted import Fitted
 from torchinv.analysis.fitting import fit
 from torchinv.cli.filters import for_log
+from torchinv.cli.messages import saved
 from torchinv.cli.settings import Settings
 from torchinv.cli.sources import logged, simulated, split_plan
 from torchinv.core.errors import InputError
@@ -17,7 +18,8 @@ from torchinv.model.trajectories import Trajectories
 from torchinv.training.building import FITTED_GROUPS, build_filter, is_learned, is_untrained
 from torchinv.training.checkpoint import remember, save
 from torchinv.training.matching import all_seen
-from torchinv.training.outputs import BEST, FIT, METRICS, require_free_folder, write_config, write_metrics
+from torchinv.training.outputs import BEST, FIT, FIT_PLOT, METRICS, require_free_folder, write_config, write_metrics
+from torchinv.training.pictures import save_fit
 from torchinv.training.threads import cpu_threads
 
 
@@ -47,7 +49,8 @@ def run(settings: Settings) -> float:
         config |= {FITTED_GROUPS: {"by": fitted.filter.by, "values": fitted.filter.values}}
     remember(fitted.filter, config=config, builds=True, split=None if log is None else all_seen(module, log))
     save(fitted.filter, folder / BEST)
-    print(f"Saved {FIT}, {BEST} and {METRICS} in {folder}")
+    save_fit(folder / FIT_PLOT, fitted)
+    print(saved(folder, FIT, BEST, METRICS, FIT_PLOT))
     return fitted.aic
 
 

@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from pathlib import Path
 
 from hydra.errors import HydraException, MissingConfigException
 from omegaconf.errors import OmegaConfBaseException
@@ -21,6 +22,12 @@ USER_ERRORS = (InputError, DivergenceError, OSError, MemoryError)
 CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
 # For the symbols of tables and progress bars. Other lines and blocks become dashes.
 STAND_INS = {"±": "+-", "•": "|", "│": "|", "┃": "|", "…": "...", "\N{MINUS SIGN}": "-", "\N{MULTIPLICATION SIGN}": "x"}
+
+
+def saved(folder: Path, *names: str) -> str:
+    """Names those of the files that are there."""
+    *most, last = (name for name in names if (folder / name).exists())
+    return f"Saved {' and '.join(filter(None, (', '.join(most), last)))} in {folder}"
 
 
 @contextmanager

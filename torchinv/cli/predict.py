@@ -17,6 +17,10 @@ def run(settings: Settings) -> None:
     # Whether it may be replaced is checked later, so that a wrong log is reported first.
     require_free_file(output, True, [settings.path("checkpoint")] if settings["checkpoint"] else [])
     shaping = replace(settings.shaping, where=settings.shaping.where or {})  # None would be the checkpoint's
+    # A user's copy of an earlier release's config lacks these.
+    later = {
+        key: settings[key] for key in ("named", "smooth", "smooth_lag", "plot", "plot_run") if key in settings.config
+    }
     written = predict(
         module,
         settings.path("input"),
@@ -28,5 +32,8 @@ def run(settings: Settings) -> None:
         chunk_runs=settings["data"]["chunk_runs"],
         widen="dtype" not in settings.typed,
         overwrite=settings["overwrite"] is True,
+        **later,
     )
-    print(f"Wrote {written.rows} rows of {written.runs} runs to {output}")
+    rows = "smoothed rows" if later.get("smooth") or later.get("smooth_lag") is not None else "rows"
+    picture = f", and a picture to {later['plot']}" if later.get("plot") else ""
+    print(f"Wrote {written.rows} {rows} of {written.runs} runs to {output}{picture}")

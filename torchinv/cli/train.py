@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from torchinv import training
+from torchinv.cli.messages import saved
 from torchinv.cli.parallel import in_processes
 from torchinv.cli.resuming import adopted, require_same
 from torchinv.cli.settings import Settings
@@ -20,7 +21,7 @@ from torchinv.training.building import build_filter, call
 from torchinv.training.checkpoint import remember
 from torchinv.training.losses import as_loss, require_parameters
 from torchinv.training.migration import redrawn_record
-from torchinv.training.outputs import checkpoint_to_resume, require_free_folder
+from torchinv.training.outputs import BEST, LAST, METRICS, RESULT_PLOTS, checkpoint_to_resume, require_free_folder
 from torchinv.training.processes import is_launched, is_writer
 
 DATA_OPTIONS = ("window", "batch_size", "batches_per_epoch", "labelled_share", "labelled_runs", "symmetries")
@@ -64,7 +65,7 @@ def run(settings: Settings) -> float | None:
         **trainer_options(settings),
     )
     if is_writer():
-        print(f"{result}\nSaved best.ckpt, last.ckpt and metrics.json in {folder}")
+        print(f"{saved(folder, BEST, LAST, METRICS, *RESULT_PLOTS)}\n{result}")
     return result.monitored
 
 

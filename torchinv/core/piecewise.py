@@ -5,6 +5,7 @@ from torch import Generator, Tensor
 from torchinv.core.driver import Options
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import AbstractForwardFilter, Belief, Filter, InverseFilter
+from torchinv.core.hindsight import smoothed
 from torchinv.core.step import Step, of_runs
 from torchinv.core.tensors import tree_map
 
@@ -35,6 +36,33 @@ class Piecewise:
         if self.last.k == 0:  # The signs are made for runs from their start.
             self.module._report_doubts(self.belief, estimate, sequences, timeline)
         self.last = timeline.step(timeline.shape[1] - 1)
+        return estimate
+
+    def smooth(
+        self,
+        *data: Tensor,
+        lag: int | None,
+        ahead: int | None = None,
+        u: Tensor | None = None,
+        dt: Tensor | None = None,
+        lengths: Tensor | None = None,
+    ) -> Estimate:
+        """The last `ahead` rows are only there for those before them to see, and the next piece starts with them.
+
+        With `ahead=lag`, those before them get the estimates of one call on the whole. With None the runs end here.
+        """
+        if self.last.k == 0:
+            estimate: Estimate = self.module.smooth(
+                *data, lag=lag, u=u, dt=dt, lengths=lengths, generator=self.options.generator
+            )
+        else:
+            sequences, timeline = self.module._checked_data(data, u, dt, lengths, after=self.last)
+            estimate = smoothed(self.module, sequences, timeline, self.options, lag, belief=self.belief)
+        if ahead is not None:
+            rows = data[0].shape[1] - ahead
+            u, dt = (None if column is None else column[:, :rows] for column in (u, dt))
+            lengths = None if lengths is None else lengths.clamp_max(rows)
+            self(*(one[:, :rows] for one in data), u=u, dt=dt, lengths=lengths)
         return estimate
 
     def keep(self, runs: Tensor) -> None:

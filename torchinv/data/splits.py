@@ -39,7 +39,7 @@ class Splits(NamedTuple):
     @property
     def test_log(self) -> "Log":
         run_ids = [one.run_id for one in self.record["test"]] if self.record else map(str, range(len(self.test)))
-        return Log(self.test, list(run_ids))
+        return Log(self.test, list(run_ids), is_cut=bool(self.record and any(one.start for one in self.record["test"])))
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,7 @@ class Log:
 
     data: Trajectories
     run_ids: Sequence[str]
+    is_cut: bool = False  # whether some are only the later part of a run
 
     @cached_property
     def fingerprints(self) -> Fingerprints:
@@ -111,7 +112,8 @@ class Log:
 
     def rows(self, places: Sequence[Place]) -> "Log":
         data = cut(self.data, *torch.tensor(places).unbind(1))
-        return Log(data, [self.run_ids[place.run] for place in places])
+        is_cut = self.is_cut or any(place.start for place in places)
+        return Log(data, [self.run_ids[place.run] for place in places], is_cut)
 
     def listed(self, runs: Iterable[int]) -> str:
         return _listed([self.run_ids[run] for run in runs])

@@ -13,7 +13,8 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, Belief, Filter
 
 Label = int | float | str
-PER_RUN_AXES = {"u": 3, "dt": 2, "lengths": 1}  # With fewer axes, an argument serves all runs.
+# With fewer axes, an argument serves all runs.
+PER_RUN_AXES = {"u": 3, "dt": 2, "lengths": 1, "future_x": 3, "future_u": 3, "future_dt": 2}
 
 
 class Grouped(Filter):
@@ -48,6 +49,31 @@ class Grouped(Filter):
         raise InputError(f"There is no filter for {self.by}={label}. The groups are: {known_values:.300}.")
 
     def forward(self, *sequences: Any, groups: Any = None, **options: Any) -> Estimate:
+        return self._by_group("__call__", sequences, groups, options)
+
+    def smooth(self, *sequences: Any, groups: Any = None, **options: Any) -> Estimate:
+        """Smooth each run with the filter of its group.
+
+        Args:
+            sequences, options: Those of the filters' own `smooth`.
+            groups: One value for each run.
+        """
+        return self._by_group("smooth", sequences, groups, options)
+
+    def forecast(self, *arguments: Any, groups: Any = None, **options: Any) -> Estimate:
+        """Forecast each run with the filter of its group.
+
+        Args:
+            arguments, options: Those of the filters' own `forecast`.
+            groups: One value for each run.
+        """
+        count = len(self._data_dims())
+        future = dict(zip(["future_x" if "x" in self._data_dims() else "steps"], arguments[count:], strict=False))
+        if len(arguments) > count + 1 or future.keys() & options.keys():
+            raise InputError("forecast takes the data, and then the steps or future_x once. Name the other arguments.")
+        return self._by_group("forecast", arguments[:count], groups, options | future)
+
+    def _by_group(self, method: str, sequences: Iterable[Any], groups: Any, options: dict[str, Any]) -> Estimate:
         if groups is None:
             raise InputError(f"This filter has numbers for each {self.by}. Pass groups=data.tags[{self.by!r}].")
         data, labels = [as_tensor("The data", one) for one in sequences], labels_of(groups)
@@ -58,7 +84,7 @@ class Grouped(Filter):
         members, pieces = runs_by_label(labels), []
         for label, runs in members.items():
             own = {name: value[runs] for name, value in per_run.items()}
-            pieces.append(self.of(label)(*(one[runs] for one in data), **(options | own)))
+            pieces.append(getattr(self.of(label), method)(*(one[runs] for one in data), **(options | own)))
         order = torch.tensor([run for runs in members.values() for run in runs]).argsort()
         joined = vars(Estimate.joined(pieces))
         return Estimate(**{name: None if value is None else value[order] for name, value in joined.items()})  # type: ignore[arg-type]

@@ -1,19 +1,46 @@
 """Pictures of what `fit`, `identify` and `plan` found."""
 
 import math
+from collections.abc import Iterable, Sequence
 from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchinv.analysis.fitted import Fitted
+from torchinv.analysis.identified import Identified
+from torchinv.analysis.planned import Plan
 from torchinv.analysis.uncertainty import Row
+from torchinv.core.arrays import Numbers
 from torchinv.core.errors import InputError
 from torchinv.model.grouped import Grouped
-from torchinv.plots.canvas import axis, plain, spans_decades
+from torchinv.plots.canvas import (
+    DASHES,
+    STATE,
+    XHAT,
+    axis,
+    equal_scales,
+    line,
+    plain,
+    spans_decades,
+    time_axis,
+    with_legend,
+)
+from torchinv.plots.inputs import (
+    Runs,
+    as_array,
+    checked_level,
+    chosen_component,
+    chosen_pair,
+    is_angle,
+    near,
+    unwrapped,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+MAX_ENDS = 300  # samples whose last row is drawn
 
 
 def fit(fitted: Fitted, name: str | None = None, *, ax: "Axes | None" = None) -> "Axes":
@@ -54,6 +81,108 @@ def fit(fitted: Fitted, name: str | None = None, *, ax: "Axes | None" = None) ->
         ax.set_title("The search did not converge", fontsize="medium")
     ax.grid(alpha=0.3)
     return ax
+
+
+def identify(
+    found: Identified,
+    run: int | None = None,
+    *,
+    ax: "Axes | None" = None,
+    time: Numbers = None,
+    lengths: Numbers = None,
+) -> "Axes":
+    """The probability of each candidate attacker after each step.
+
+    Args:
+        found: The result of `ti.identify`.
+        run: The number of one run. By default the mean over the runs, with the probability from all of them together
+            in the legend. A run that has ended counts with its last row.
+        ax: The matplotlib axis to draw on. By default that of a new figure.
+        time: Numbers or dates, (steps,) or (runs, steps). By default the steps, from 1.
+        lengths: Rows in each run. The picture of one run ends there.
+    """
+    if not isinstance(found, Identified):
+        raise InputError(f"Give the result of ti.identify, got {type(found).__name__}.")
+    runs = Runs(found.probability, lengths, run)
+    times, count, ax = runs.times(time), len(runs.mean), axis(ax)
+    for index, (name, overall) in enumerate(zip(found.names, found.overall.tolist(), strict=True)):
+        label = f"{name} ({overall:.2f} from all runs together)" if count > 1 else name
+        line(ax, times, runs.mean[..., index].mean(0), label, linestyle=DASHES[index % len(DASHES)])
+    time_axis(ax, times, time is None)
+    ax.set(ylim=(-0.02, 1.02), ylabel="probability" + (f", mean over {count:,} runs" if count > 1 else ""))
+    if found.fits is False:  # The probabilities add up to 1 all the same.
+        ax.set_title("None of the candidates fits the actions", fontsize="medium")
+    ax.grid(alpha=0.3)
+    return with_legend(ax)
+
+
+def plan(
+    plan: Plan,
+    *,
+    ax: "Axes | None" = None,
+    component: int | str = 0,
+    components: Sequence[int | str] | None = None,
+    moves: bool = False,
+    names: Sequence[str] | None = None,
+    time: Numbers = None,
+    angles: Iterable[int] = (),
+    level: float = 0.9,
+    relative: bool = False,
+) -> "Axes":
+    """Where a plan takes the true state and the attacker's estimate: their means over its samples, with their spread.
+
+    Args:
+        plan: The result of `ti.plan`.
+        ax: The matplotlib axis to draw on. By default that of a new figure.
+        component: The one to draw against time, by number or by one of `names`.
+        components: Two to draw against each other instead. Dots are the samples' last rows, and a square is the start.
+        moves: Draw the moves themselves instead.
+        names: One for each component of the state or, with `moves`, of a move.
+        time: Numbers or dates, (steps,). By default the steps, from 1.
+        angles: The components that are angles in radians.
+        level: The share of the samples within a band.
+        relative: Draw xhat - x, which shows how far the attacker is misled.
+    """
+    if not isinstance(plan, Plan):
+        raise InputError(f"Give the result of ti.plan, got {type(plan).__name__}.")
+    if moves and (components is not None or relative):
+        raise InputError("moves=True draws all the moves against time, and takes neither components nor relative.")
+    x, xhat, tail = as_array("x", plan.x), as_array("xhat", plan.xhat), (1 - checked_level(level)) / 2
+    times, dim = Runs(plan.moves).times(time), x.shape[-1]
+    drawn = {"xhat - x": xhat - x} if relative else {STATE: x, XHAT: xhat}
+    if moves:
+        values = as_array("moves", plan.moves)
+        labels = [chosen_component(index, names, values.shape[1], "move ")[1] for index in range(values.shape[1])]
+        ax = axis(ax)
+        for label, column in zip(labels, values.T, strict=True):
+            ax.plot(times, column, drawstyle="steps-mid", marker="." if len(times) < 50 else "", label=label)
+        ax.set_ylabel("move")
+    elif components is not None:
+        pair, (across, up) = chosen_pair(components, names, dim)
+        ax = axis(ax, (6, 5.5))
+        for label, samples in drawn.items():
+            mean = samples[..., pair].mean(0)
+            colour = line(ax, mean[:, 0], mean[:, 1], label).get_color()
+            ax.scatter(*mean[0], marker="s", s=25, color=colour)
+            ax.scatter(*samples[:MAX_ENDS, -1, pair].T, s=8, color=colour, alpha=0.3, linewidths=0)
+        equal_scales(ax).set(xlabel=across, ylabel=up)
+    else:
+        index, name = chosen_component(component, names, dim)
+        curves = {label: samples[..., index] for label, samples in drawn.items()}
+        if is_angle(index, angles, dim):
+            reference = unwrapped(np.angle(np.exp(1j * next(iter(curves.values()))).mean(0)))
+            curves = {label: near(samples, reference) for label, samples in curves.items()}
+        ax = axis(ax)
+        for label, samples in curves.items():
+            colour = line(ax, times, samples.mean(0), f"{label}, mean and {100 * level:g}%").get_color()
+            ax.fill_between(times, *np.quantile(samples, [tail, 1 - tail], 0), color=colour, alpha=0.2, linewidth=0)
+        ax.set_ylabel(name)
+    if components is None:
+        time_axis(ax, times, time is None)
+    if not (plan.feasible and plan.converged):
+        ax.set_title("The search did not converge" if plan.feasible else "No moves keep the limits", fontsize="medium")
+    ax.grid(alpha=0.3)
+    return with_legend(ax)
 
 
 def _title(row: Row, by: str, is_only_name: bool) -> str:

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.lines import Line2D
 
-GUESS = "guess xhat = x"
+GUESS, STATE, XHAT = "guess xhat = x", "true state x", "attacker's estimate xhat"
 TRUTH_STYLE: dict[str, Any] = {"color": "black", "linewidth": 1.0, "zorder": 2.5}
 GUESS_STYLE: dict[str, Any] = {"color": "0.6", "linewidth": 1.0, "zorder": 1.5}
 # Filters often agree to the width of a line, so each gets a dash pattern as well as a colour.
@@ -47,6 +47,9 @@ def line(ax: "Axes", x: np.ndarray, y: np.ndarray, label: str, **style: Any) -> 
 def time_axis(ax: "Axes", times: np.ndarray, are_steps: bool) -> None:
     from matplotlib import dates, ticker
 
+    if len(known := times[times == times]):  # The axis spans all rows, also where nothing is drawn.
+        ax.update_datalim([(end, 0) for end in ax.convert_xunits(known[[0, -1]])], updatey=False)
+        ax.autoscale_view()
     ax.set_xlabel("step" if are_steps else "time")
     if are_steps:
         ax.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
@@ -54,10 +57,21 @@ def time_axis(ax: "Axes", times: np.ndarray, are_steps: bool) -> None:
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
 
 
+def equal_scales(ax: "Axes") -> "Axes":
+    """Only then do paths and ellipses keep their shape. Very different spans are likely to be different units."""
+    ax.autoscale_view()
+    is_shared = ax.get_shared_x_axes().get_siblings(ax) != [ax] or ax.get_shared_y_axes().get_siblings(ax) != [ax]
+    if not is_shared and ax.dataLim.width / 5 < ax.dataLim.height < ax.dataLim.width * 5:
+        ax.set_aspect("equal", adjustable="datalim")
+    return ax
+
+
 def spans_decades(values: np.ndarray) -> bool:
-    """Whether a logarithmic scale suits these values, and would hide none."""
+    """Whether a logarithmic scale suits these values, and would hide none. A few small ones do not call for it."""
     values = values[np.isfinite(values)]
-    return bool(len(values) and values.min() > 0 and values.max() > LOG_SCALE_RANGE * values.min())
+    return bool(
+        len(values) and values.min() > 0 and values.max() > LOG_SCALE_RANGE * np.quantile(values, 0.1, method="lower")
+    )
 
 
 def with_legend(ax: "Axes") -> "Axes":

@@ -49,6 +49,13 @@ def chosen_component(component: int | str, names: Sequence[str] | None, dim: int
     return index, plain(known[index])
 
 
+def chosen_pair(components: Sequence[int | str], names: Sequence[str] | None, dim: int) -> tuple[list[int], list[str]]:
+    if dim < 2 or not isinstance(components, list | tuple | np.ndarray) or len(components) != 2:
+        raise InputError(f"A path takes two components, got {components!r} of a state with {dim}.")
+    pair = [chosen_component(one, names, dim) for one in components]
+    return [index for index, _ in pair], [name for _, name in pair]
+
+
 class Runs:
     """An estimate as arrays with the axes (runs, steps, ...): all of its runs, or only the rows of one."""
 

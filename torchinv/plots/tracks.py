@@ -9,8 +9,28 @@ import numpy as np
 
 from torchinv.core.arrays import Numbers
 from torchinv.core.errors import InputError, require_count
-from torchinv.plots.canvas import GUESS_STYLE, TRUTH_STYLE, axis, line, plain, time_axis, with_legend
-from torchinv.plots.inputs import Estimated, Runs, checked_level, chosen_component, is_angle, near, unwrapped
+from torchinv.plots.canvas import (
+    GUESS_STYLE,
+    STATE,
+    TRUTH_STYLE,
+    XHAT,
+    axis,
+    equal_scales,
+    line,
+    plain,
+    time_axis,
+    with_legend,
+)
+from torchinv.plots.inputs import (
+    Estimated,
+    Runs,
+    checked_level,
+    chosen_component,
+    chosen_pair,
+    is_angle,
+    near,
+    unwrapped,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -106,10 +126,8 @@ def path(
     from matplotlib.patches import Ellipse
 
     runs, radius = Runs(estimate, lengths, run), math.sqrt(-2 * math.log(1 - checked_level(level)))
-    if runs.dim < 2 or not isinstance(components, list | tuple | np.ndarray) or len(components) != 2:
-        raise InputError(f"A path takes two components, got {components!r} of a state with {runs.dim}.")
-    (first, across), (second, up) = (chosen_component(one, names, runs.dim) for one in components)
-    pair, count = [first, second], min(require_count("ellipses", ellipses, 0), runs.mean.shape[1])
+    pair, (across, up) = chosen_pair(components, names, runs.dim)
+    count = min(require_count("ellipses", ellipses, 0), runs.mean.shape[1])
     others = {"truth": runs.beside("truth", truth), "guess": runs.beside("guess", guess)}
     mean, cov, ax = runs.mean[0][:, pair], runs.field("cov"), axis(ax, (6, 5.5))
     colour = line(ax, mean[:, 0], mean[:, 1], label + _ending(runs), linewidth=1.5).get_color()
@@ -124,13 +142,8 @@ def path(
             ax.add_patch(Ellipse(tuple(mean[step]), major, minor, angle=tilt, label=name, **colours))
     for key, (words, style) in _references(guess).items():
         if (values := others[key]) is not None:
-            line(ax, values[0, :, first], values[0, :, second], words, **style)
-    ax.autoscale_view()
-    # Only with equal scales do ellipses keep their shape. Very different spans are likely to be different units.
-    is_shared = ax.get_shared_x_axes().get_siblings(ax) != [ax] or ax.get_shared_y_axes().get_siblings(ax) != [ax]
-    if not is_shared and ax.dataLim.width / 5 < ax.dataLim.height < ax.dataLim.width * 5:
-        ax.set_aspect("equal", adjustable="datalim")
-    ax.set(xlabel=across, ylabel=up)
+            line(ax, values[0, :, pair[0]], values[0, :, pair[1]], words, **style)
+    equal_scales(ax).set(xlabel=across, ylabel=up)
     return with_legend(ax)
 
 
@@ -196,8 +209,8 @@ def _by_weight(values: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
 
 def _references(guess: Numbers) -> dict[str, tuple[str, dict[str, Any]]]:
     """Beside the true state, the attacker's estimate can hardly be called the truth."""
-    truth = "truth" if guess is None else "attacker's estimate xhat"
-    return {"truth": (truth, TRUTH_STYLE), "guess": ("true state x", GUESS_STYLE)}
+    truth = "truth" if guess is None else XHAT
+    return {"truth": (truth, TRUTH_STYLE), "guess": (STATE, GUESS_STYLE)}
 
 
 def _named(label: str, level: float, shape: str) -> str:

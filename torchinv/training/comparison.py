@@ -1,7 +1,7 @@
 """Scores defenders against attackers on the same runs."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -35,6 +35,12 @@ class Contest:
     forward: Scorecard | None = None  # the attacker's own results, against x
     bounds: dict[str, Tensor] = field(default_factory=dict)  # "forward" and "inverse", (steps,)
     trained_on: int = 0  # runs that a defender was trained or validated on
+    # For tables and pictures:
+    scorer: Scorer | None = None
+    assumptions: Mapping[str, str] = field(default_factory=dict)  # the class of filter that a defender assumes
+    run_ids: Sequence[str] = ()
+    names: Sequence[str] = ()  # of the components, if the user gave some
+    is_cut: bool = False  # in time, from runs whose earlier rows were trained on
 
     def __post_init__(self) -> None:
         bound, guess = self.bounds.get("inverse"), self.guess
@@ -42,6 +48,19 @@ class Contest:
         if bound is not None and guess and bound.median() > IMPLAUSIBLE_BOUND * guess.scores["rmse"]:
             warnings.warn("No inverse bound is shown: the attacker's step is too non-linear for it.", stacklevel=1)
             del self.bounds["inverse"]
+
+    @property
+    def scores(self) -> dict[str, dict[str, float]]:
+        """Of each defender, and of the guess."""
+        cards = self.defenders | ({GUESS: self.guess} if self.guess else {})
+        return {name: card.scores for name, card in cards.items()}
+
+    def title(self, name: str) -> str:
+        """A defender's name for people, which says what it assumes and whether it smooths."""
+        assumed = f" assuming {self.assumptions[name]}" if name in self.assumptions and "assuming" not in name else ""
+        return (
+            name + assumed + (", smoothed" if name in self.defenders and self.scorer and self.scorer.smoothing else "")
+        )
 
     def bound(self, side: str) -> float:
         """The "forward" or "inverse" bound on the RMSE over all steps."""
@@ -51,11 +70,15 @@ class Contest:
 def label(module: nn.Module) -> str:
     if isinstance(module, Grouped):
         return f"{label(representative(module))} by {module.by}"
-    assumed = getattr(module, "assumed", None)
-    return type(module).__name__ + ("" if assumed is None else f" assuming {type(assumed).__name__}")
+    return type(module).__name__ + (f" assuming {assumed}" if (assumed := _assumption(module)) else "")
 
 
-def contest(defenders: Mapping[str, Filter], log: Log, scorer: Scorer, seed: int) -> Contest:
+def _assumption(module: nn.Module) -> str | None:
+    assumed = getattr(representative(module) if isinstance(module, Grouped) else module, "assumed", None)
+    return None if assumed is None else type(assumed).__name__
+
+
+def contest(defenders: Mapping[str, Filter], log: Log, scorer: Scorer, seed: int, names: Sequence[str] = ()) -> Contest:
     """`log` holds `posed` runs."""
     data, guess = log.data, None
     if data.xhat is not None and is_labelled(data) and not isinstance(data, ForwardRuns):
@@ -66,7 +89,9 @@ def contest(defenders: Mapping[str, Filter], log: Log, scorer: Scorer, seed: int
     for name, module in defenders.items():
         with evaluating(module):
             cards[name] = scorer.run(module, data, seed)
-    return Contest(data, cards, guess, trained_on=len(seen))
+    assumptions = {name: assumed for name, module in defenders.items() if (assumed := _assumption(module))}
+    shown: dict[str, Any] = {"assumptions": assumptions, "run_ids": log.run_ids, "names": names, "is_cut": log.is_cut}
+    return Contest(data, cards, guess, trained_on=len(seen), scorer=scorer, **shown)
 
 
 def forward_bound(system: System, data: Trajectories, scorer: Scorer) -> dict[str, Tensor]:
@@ -74,7 +99,7 @@ def forward_bound(system: System, data: Trajectories, scorer: Scorer) -> dict[st
 
 
 def inverse_bound(system: System, attacker: ForwardFilter, data: Trajectories, scorer: Scorer) -> dict[str, Tensor]:
-    if not isinstance(attacker, KalmanTypeFilter) or data.xhat is None:
+    if not isinstance(attacker, KalmanTypeFilter) or data.xhat is None or scorer.smoothing:  # A smoother can beat it.
         return {}
     return _bound("inverse", inverse_rcrlb, system, attacker, data, components=scorer.components)
 

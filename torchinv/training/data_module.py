@@ -34,7 +34,7 @@ class RunsDataModule(LightningDataModule):
         labelled_share: At least this share of each batch has a label.
         labelled_runs: Hide the labels of all training runs but this many.
         symmetries: Rules such as `{"x0": "-x0", "a0": "-a0"}` that turn a run into another possible one.
-        columns: The components' names, for `symmetries` and for the figure in TensorBoard.
+        columns: The components' names, for `symmetries` and for the pictures.
         seed: It sets the split and, with a step's number and the rank, all randomness of that step. So each rank
             gets its own batches, and a resumed training needs no generator state.
     """

@@ -18,6 +18,7 @@ from torchinv.training.comparison import contest, forward_bound, inverse_bound, 
 from torchinv.training.matching import is_inverse, posed_log, require_fit
 from torchinv.training.results import Result
 from torchinv.training.scoring import Scorer
+from torchinv.training.smoothing import chosen_smoothing
 from torchinv.training.unfamiliar import point_out_unfamiliar
 
 
@@ -30,23 +31,34 @@ def evaluate(
     chunk_runs: int | None = None,
     seed: int = 0,
     columns: Columns | None = None,
+    smooth: bool = False,
+    smooth_lag: int | None = None,
 ) -> Result:
     """Score a filter, or several by name, on all of `data`, in evaluation mode.
 
     Inverse filters are scored against xhat, forward ones against x, and both by their likelihood. There is a warning
-    if a filter was trained on some of the runs, or if they lie far outside a learned filter's training data. That one
-    names the components as in `columns`, by default as the training did. A `Grouped` takes each run's group from
-    `data.tags`. The other options are those of `FilterTask`.
+    if a filter was trained on some of the runs, or if they lie far outside a learned filter's training data.
+
+    Args:
+        filters: A filter, or a mapping from names to filters of one direction.
+        data: The runs. A `Grouped` takes each run's group from their `tags`.
+        components, groups, chunk_runs: As for `FilterTask`.
+        seed: Of the filters' draws.
+        columns: The components' names, for warnings and pictures. By default those of the training.
+        smooth: Score each row's estimate from the whole run, later rows included.
+        smooth_lag: Smooth, with only this many rows after each row.
     """
     named = {label(filters): filters} if isinstance(filters, Filter) else filters
     first = _first(named)
+    smoothing = chosen_smoothing(smooth, smooth_lag, named.values())
     if any(origin_of(module).has_unknown_split for module in named.values()):
         message = "Some of these runs may have been trained on, which cannot be checked: the checkpoint has no split."
         warnings.warn(message, stacklevel=2)
-    scorer = Scorer(first.space, components, groups, chunk_runs)
+    scorer = Scorer(first.space, components, groups, chunk_runs, smoothing=smoothing)
     log = posed_log(first, data)
     _point_out_unfamiliar(named, log, columns, "the log")
-    return Result(first, {"logged": contest(named, log, scorer, seed)})
+    names = (columns or origin_of(first).columns).names("x")
+    return Result(first, {"logged": contest(named, log, scorer, seed, names)})
 
 
 def evaluate_against(

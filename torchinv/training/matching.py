@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -44,7 +45,7 @@ def posed_log(module: Filter, log: Log | Trajectories) -> Log:
     narrowed = posed(module, data)
     if data.x.dtype == torch.float64:
         point_out_rounding(data, module.zeros().dtype, known_system(module))
-    return Log(narrowed, log.run_ids if isinstance(log, Log) else list(map(str, range(len(data)))))
+    return replace(log, data=narrowed) if isinstance(log, Log) else Log(narrowed, list(map(str, range(len(data)))))
 
 
 def is_inverse(module: Filter) -> bool:

@@ -16,6 +16,9 @@ from torchinv.training.checkpoint import Checkpoint, Origin, read_checkpoint
 
 BEST, LAST, METRICS, SPLIT, CONFIG = "best.ckpt", "last.ckpt", "metrics.json", "split.json", "config.yaml"
 PRETRAIN_FOLDER, TENSORBOARD, FIT = "pretrain", "tensorboard", "fit.csv"
+RUN_PLOT, ERRORS_PLOT, CALIBRATION_PLOT, FIT_PLOT = "run.png", "errors.png", "calibration.png", "fit.png"
+RESULT_PLOTS = (RUN_PLOT, ERRORS_PLOT, CALIBRATION_PLOT)
+PICTURE_SUFFIXES = (".png", ".pdf", ".svg")
 RESULTS = (BEST, LAST, METRICS, FIT)
 
 
@@ -30,6 +33,16 @@ def require_free_file(path: Path, overwrite: bool, inputs: Iterable[Path] = ()) 
         raise InputError(f"output={path} is also an input. Choose another name.")
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists. Choose another output, or pass overwrite=true.")
+    return path
+
+
+def require_free_picture(path: Path, overwrite: bool, others: Iterable[Path]) -> Path:
+    if path.suffix.lower() not in PICTURE_SUFFIXES or (path.exists() and not path.is_file()):
+        raise InputError(f"plot must name a {', '.join(PICTURE_SUFFIXES)} file, as in plot=run.png. Got {path}.")
+    if any(path.resolve() == other.resolve() for other in others):
+        raise InputError(f"plot={path} is also an input or the output. Choose another name.")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists. Choose another plot, or pass overwrite=true.")
     return path
 
 
@@ -67,7 +80,7 @@ def begin_training(folder: Path, origin: Origin, replacing: bool) -> None:
     Then write for people what the checkpoints will record.
     """
     patterns = [TEMPORARY_NAME.format(name="*.ckpt", process="*")]
-    patterns += [f"{TENSORBOARD}/events.out.tfevents.*", SPLIT, *RESULTS] if replacing else []
+    patterns += [f"{TENSORBOARD}/events.out.tfevents.*", SPLIT, *RESULTS, *RESULT_PLOTS] if replacing else []
     for stage in (folder, folder / PRETRAIN_FOLDER):
         for file in [file for pattern in patterns for file in stage.glob(pattern)]:
             file.unlink()

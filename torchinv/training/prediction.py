@@ -1,7 +1,7 @@
 """Streams a log through a filter, and writes an estimate for each row."""
 
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
@@ -12,18 +12,19 @@ import numpy as np
 import torch
 from torch import Generator
 
-from torchinv.core.errors import DivergenceError, InputError, require_count
+from torchinv.core.errors import DivergenceError, DivergenceWarning, InputError, require_count
 from torchinv.core.filter import Filter
 from torchinv.core.piecewise import Piecewise
 from torchinv.data.columns import Columns
 from torchinv.data.precision import ADVICE, rounding_problem
 from torchinv.data.reader import Dialect, LogReader
 from torchinv.data.spool import DiskMatrix, Spool
-from torchinv.data.writing import as_plain_text, numbered, write_table
+from torchinv.data.writing import write_table
 from torchinv.learned.base import LearnedFilter
 from torchinv.model.grouped import Grouped, representative, runs_by_label
 from torchinv.model.tags import required
 from torchinv.training.checkpoint import origin_of
+from torchinv.training.comparison import label
 from torchinv.training.matching import (
     is_inverse,
     known_system,
@@ -33,8 +34,10 @@ from torchinv.training.matching import (
     sequences,
     usual_dt,
 )
-from torchinv.training.outputs import require_free_file
-from torchinv.training.scoring import evaluating, runs_per_chunk
+from torchinv.training.outputs import require_free_file, require_free_picture
+from torchinv.training.predicted import chosen_run, headings, output_rows, save_run
+from torchinv.training.scoring import evaluating, rows_to_smooth, runs_per_chunk
+from torchinv.training.smoothing import Smoothing, chosen_smoothing, has_own_smoother
 from torchinv.training.unfamiliar import point_out_unfamiliar
 
 # What the filter sees at once: this many runs, or more if they are short, and a piece of each.
@@ -42,6 +45,7 @@ RUNS = 1024
 MAX_STEPS = 2048
 MAX_ROWS = 2**16
 MAX_COVARIANCE_ENTRIES = 2**22
+MIN_SMOOTHED = 64  # rows in a piece, at a fixed lag
 
 
 class Written(NamedTuple):
@@ -67,6 +71,11 @@ def predict(
     chunk_runs: int | None = None,
     widen: bool = True,
     overwrite: bool = False,
+    named: bool = False,
+    smooth: bool = False,
+    smooth_lag: int | None = None,
+    plot: str | Path | None = None,
+    plot_run: str | int | None = None,
 ) -> Written:
     """Write run, k, mean0.., std0.. for each row of the log at `path`, which need not fit in memory.
 
@@ -75,20 +84,36 @@ def predict(
     group from the log's column of that name.
 
     Args:
+        filter: Forward or inverse.
+        path: A log, or a folder of logs.
         output: A CSV or TSV file.
         columns, encoding, time_unit, date_format: As for `read_logs`.
         lag, skip, centre, where: The same, but None takes those of the command that trained or fitted the filter.
             Rows that they leave out are not written. An inverse filter's estimates get the mean of x back.
+        seed: Of the filter's draws.
         chunk_runs: How many runs to filter at once.
         widen: Run a float64 copy of a known model, if float32 would blur the log. Otherwise that is a warning.
+        overwrite: Replace an earlier `output` and `plot`.
+        named: Call the columns mean_NAME and std_NAME, after the names in `columns.x`.
+        smooth: Estimate each row from the whole run, later rows included. Each run must then fit in memory.
+        smooth_lag: Smooth, with only this many rows after each row. Runs can be of any length.
+        plot: A PNG, PDF or SVG file for a picture of one run.
+        plot_run: The id of that run. By default the first.
     """
+    smoothing, columns = chosen_smoothing(smooth, smooth_lag, [filter]), columns or Columns()
     dialect, seed = Dialect(encoding, time_unit, date_format), require_count("seed", seed, minimum=0)
     given: dict[str, Any] = {"lag": lag, "skip": skip, "centre": centre, "where": where}
     shaping = replace(origin_of(filter).shaping, **{name: value for name, value in given.items() if value is not None})
-    reader = reader_for(filter, Path(path), columns or Columns(), dialect, shaping, labels=False)
+    reader = reader_for(filter, Path(path), columns, dialect, shaping, labels=False)
     output = require_free_file(Path(output), overwrite, reader.files)
+    picture = None if plot is None else require_free_picture(Path(str(plot)), overwrite, [output, *reader.files])
+    if plot is None and plot_run is not None:
+        raise InputError("plot_run chooses the run of a picture. Name its file too, as in plot=run.png.")
+    names = reader.columns.names("x") or columns.names("x")  # A forward filter does not read those columns.
+    titles = headings(names, filter.space.dim, named)
     with TemporaryFile() as in_order, TemporaryFile() as by_run, TemporaryFile() as results, evaluating(filter):
         log, module = Spool(reader, in_order, by_run), filter
+        drawn = chosen_run(reader.run_ids, plot_run)
         if module.zeros().dtype == torch.float32 and (problem := rounding_problem(log.sample(), known_system(module))):
             module = _in_float64(module, log, problem, widen)
         estimates = DiskMatrix(results, 2 * module.space.dim, str(module.zeros().dtype).removeprefix("torch."))
@@ -97,8 +122,11 @@ def predict(
         generator, run_ids = torch.Generator().manual_seed(seed), reader.run_ids
         diverged: dict[int, int] = {}
         for member, runs in _members(module, reader):
-            diverged |= _estimate(member, log, runs, estimates, generator, chunk_runs)
-        write_table(output, _output_rows(log, estimates, list(map(as_plain_text, reader.log_ids))))
+            diverged |= _estimate(member, log, runs, estimates, generator, chunk_runs, smoothing)
+        write_table(output, output_rows(log, estimates, reader.log_ids, titles))
+        if picture:
+            title = f"{label(filter)}{', smoothed' if smoothing else ''}: run {run_ids[drawn]}"
+            save_run(picture, module, log, estimates, drawn, title, names)
         written = log.rows if reader.plan.is_idle else sum(len(positions) for _, positions in log.blocks())
     _explain_shaping(module, reader, log.rows - written)
     if diverged:
@@ -150,37 +178,56 @@ def _in_float64(module: Filter, log: Spool, problem: str, is_allowed: bool) -> F
 
 
 def _estimate(
-    module: Filter, log: Spool, chosen: np.ndarray, estimates: DiskMatrix, generator: Generator, chunk_runs: int | None
+    module: Filter,
+    log: Spool,
+    chosen: np.ndarray,
+    estimates: DiskMatrix,
+    generator: Generator,
+    chunk_runs: int | None,
+    smoothing: Smoothing | None,
 ) -> dict[int, int]:
     """Store the mean and std of each row of these runs. Returns the first row that is not finite, by run."""
     rows = max(1, min(MAX_ROWS, MAX_COVARIANCE_ENTRIES // module.space.dim**2))
     size = min(max(RUNS, rows // int(log.lengths.max())), rows, runs_per_chunk(module, chunk_runs))
-    diverged: dict[int, int] = {}
-    for runs in np.split(chosen, range(size, len(chosen), size)):
+    batches: Iterable[np.ndarray] = np.split(chosen, range(size, len(chosen), size))
+    longest, ahead, diverged = int(log.lengths.max()), 0, dict[int, int]()
+    is_whole = Piecewise(module, generator).needs_whole_runs
+    if smoothing:
+        is_whole = is_whole or smoothing.lag is None or has_own_smoother(module)
+        # A piece is no shorter than its lag, or most of the work would be done over and over.
+        rows, ahead = min(rows, rows_to_smooth(module)), smoothing.lag or 0
+        batches = _batches(chosen, log.lengths, longest if is_whole else max(2 * ahead, MIN_SMOOTHED), rows, size)
+    for runs in batches:
         track, start = Piecewise(module, generator), 0
         while len(runs):
-            steps = int(log.lengths[runs].max()) if track.needs_whole_runs else min(rows // len(runs), MAX_STEPS)
-            data, positions = log.piece(runs, start, steps, usual_dt(module))
+            steps = longest if is_whole else max(min(rows // len(runs) - ahead, MAX_STEPS), ahead, 1)
+            data, positions = log.piece(runs, start, steps + ahead, usual_dt(module))
             data = posed(module, data)
-            estimate = track(*sequences(module, data), **data.context)
-            estimates[positions] = torch.cat([estimate.mean, estimate.std], -1)[data.active].numpy()
-            wrong = (~estimate.finite).numpy()
+            if all_end := start + data.x.shape[1] == log.lengths[runs].max():
+                steps = data.x.shape[1]
+            if smoothing:
+                more = {"lag": smoothing.lag, "ahead": None if all_end else ahead}
+                with warnings.catch_warnings(action="ignore", category=DivergenceWarning):
+                    estimate = track.smooth(*sequences(module, data), **data.context, **more)
+            else:
+                estimate = track(*sequences(module, data), **data.context)
+            is_final = (torch.arange(data.x.shape[1]) < steps).expand_as(data.active)
+            values = torch.cat([estimate.mean, estimate.std], -1)[data.active & is_final]
+            estimates[positions[is_final[data.active].numpy()]] = values.numpy()
+            wrong = (~estimate.finite & is_final).numpy()
             for index in np.flatnonzero(wrong.any(1)):
                 diverged.setdefault(int(runs[index]), start + int(wrong[index].argmax()) + 1)
-            start += data.x.shape[1]
+            start += steps
             unfinished = log.lengths[runs] > start
             runs = runs[unfinished]
-            if not unfinished.all():
+            if len(runs) and not unfinished.all():
                 track.keep(torch.from_numpy(unfinished))
     return diverged
 
 
-def _output_rows(log: Spool, estimates: DiskMatrix, run_ids: list[str]) -> Iterator[dict[str, Any]]:
-    for rows, positions in log.blocks():
-        keys = {name: list(map(as_plain_text, cells)) for name, cells in rows.keys.items()}
-        mean, std = np.split(estimates[positions], 2, -1)
-        if origins := {index: means for (role, index), means in log.shaped.origins.items() if role == "x"}:
-            mean, runs = mean.astype(np.float64), log.shaped.run_of(positions)
-            for index, means in origins.items():
-                mean[:, index] += means[runs]
-        yield {"run": [run_ids[run] for run in rows.runs], **keys, **numbered("mean", mean), **numbered("std", std)}
+def _batches(runs: np.ndarray, lengths: np.ndarray, piece: int, rows: int, size: int) -> Iterator[np.ndarray]:
+    """Of similar lengths, and so few that a `piece` of each makes at most `rows` rows, unless one run has more."""
+    runs = runs[np.argsort(-lengths[runs], kind="stable")]
+    while len(runs):
+        batch, runs = np.split(runs, [int(np.clip(rows // min(lengths[runs[0]], piece), 1, size))])
+        yield batch

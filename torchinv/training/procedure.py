@@ -57,7 +57,8 @@ def train(
     Args:
         task: A filter, or a `FilterTask` for other than the default loss and optimiser.
         data: Runs, or a `RunsDataModule` for other than the default split and batches.
-        output_dir: Gets best.ckpt, last.ckpt, metrics.json, split.json and tensorboard/. By default outputs/DATE_TIME.
+        output_dir: Gets best.ckpt, last.ckpt, metrics.json, split.json, pictures and tensorboard/. By default
+            outputs/DATE_TIME.
         seed: Of the split and of all draws, 0 by default. A `RunsDataModule` has its own.
         monitor: Picks best.ckpt: the validation "loss", one of its terms, or None for the latest.
         baselines: Other filters to score on the same runs.
@@ -129,7 +130,7 @@ def _tested(stage: Stage, baselines: Sequence[Filter]) -> Result:
     name = label(module) + (", trained" if known_system(module) else "")
     filters = {name: module} | {label(other): other for other in baselines}
     scorer = replace(stage.task.scorer, simulated=splits.record is None)
-    scored = contest(filters, splits.test_log, scorer, stage.data.seed)
+    scored = contest(filters, splits.test_log, scorer, stage.data.seed, stage.data.columns.names("x"))
     result = Result(module, {splits.source: scored}, stage.keeper.monitored, stage.folder)
     if is_writer():
         write_metrics(stage.folder, result.scores)
@@ -137,6 +138,7 @@ def _tested(stage: Stage, baselines: Sequence[Filter]) -> Result:
         for logger in stage.trainer.loggers:
             logger.log_metrics(scores, stage.trainer.global_step)
             logger.finalize("success")
+        result.save_plots(stage.folder)
     return result
 
 

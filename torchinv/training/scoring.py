@@ -3,10 +3,11 @@
 import math
 import time
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -27,6 +28,7 @@ from torchinv.model.grouped import Grouped, representative
 from torchinv.model.streams import ReservedStream
 from torchinv.model.trajectories import Trajectories
 from torchinv.training.matching import posed, sequences
+from torchinv.training.smoothing import Smoothing
 
 # Past this many numbers, keeping every particle is not worth the one score that needs them.
 MAX_KEPT_ENTRIES = 2**27
@@ -34,6 +36,17 @@ MAX_KEPT_ENTRIES = 2**27
 CHUNK_SAMPLES = 2**17
 # Any other filter takes runs whose beliefs hold this many numbers.
 CHUNK_BELIEF_ENTRIES = 2**24
+# A smoother keeps a belief for every row, and takes as many rows as hold this many numbers.
+KEPT_BELIEF_ENTRIES = 2**25
+LEVEL = 0.9  # of the intervals whose coverage is scored
+
+
+class Track(NamedTuple):
+    """What the pictures need of an `Estimate`."""
+
+    mean: Tensor
+    std: Tensor
+    finite: Tensor
 
 
 @dataclass(frozen=True)
@@ -41,6 +54,7 @@ class Scorecard:
     scores: dict[str, float]  # over the runs that stayed finite; "diverged" counts the others
     terms: dict[str, Terms] = field(default_factory=dict)  # "squared_error" and "nci", for every run
     seconds: float | None = None
+    track: Track | None = None
 
 
 def runs_per_chunk(module: Filter, chosen: int | None = None) -> int:
@@ -49,9 +63,18 @@ def runs_per_chunk(module: Filter, chosen: int | None = None) -> int:
         return require_count("chunk_runs", chosen)
     if isinstance(module := representative(module), SamplingFilter):
         return max(1, CHUNK_SAMPLES // module.samples)
+    return max(1, CHUNK_BELIEF_ENTRIES // _belief_entries(module))
+
+
+def rows_to_smooth(module: Filter) -> int:
+    """How many rows, of all runs together, to smooth at once."""
+    return max(1, KEPT_BELIEF_ENTRIES // _belief_entries(representative(module)))
+
+
+def _belief_entries(module: Filter) -> int:
     with not_using("mean", "cov"):  # only its size
         belief = module.init((1,), Generator(module.zeros().device))
-    return max(1, CHUNK_BELIEF_ENTRIES // sum(map(Tensor.numel, leaves(belief))))
+    return sum(map(Tensor.numel, leaves(belief)))
 
 
 def run_filter(
@@ -59,17 +82,21 @@ def run_filter(
     data: Trajectories,
     seed: int | Generator | None = None,
     chunk_runs: int | None = None,
+    smoothing: Smoothing | None = None,
     **options: Any,
 ) -> Estimate:
     """Callers report diverged runs in their own terms, so there is no warning."""
     generator, data, pieces = seeded(seed, data), posed(module, data), []
     # For a backward pass, all chunks would stay in memory anyway.
     size = len(data) if module.training and torch.is_grad_enabled() else runs_per_chunk(module, chunk_runs)
+    if smoothing and chunk_runs is None:
+        size = min(size, max(1, rows_to_smooth(module) // data.x.shape[1]))
+    call: Callable[..., Estimate] = partial(module.smooth, lag=smoothing.lag) if smoothing else module
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DivergenceWarning)
         for runs in (data[start : start + size] for start in range(0, len(data), size)):
             context = runs.context | ({"groups": runs.tag(module.by)} if isinstance(module, Grouped) else {})
-            pieces.append(module(*sequences(module, runs), **context, generator=generator, **options))
+            pieces.append(call(*sequences(module, runs), **context, generator=generator, **options))
     return Estimate.joined(pieces)
 
 
@@ -106,6 +133,7 @@ class Scorer:
     groups: Mapping[str, Sequence[int]] | None = None
     chunk_runs: int | None = None
     simulated: bool = False  # by a command, from a seed that it derived; other runs may come from the filter's own
+    smoothing: Smoothing | None = None
 
     def __post_init__(self) -> None:
         if self.chunk_runs is not None:
@@ -122,9 +150,10 @@ class Scorer:
         options = {"keep_particles": True} if entries <= MAX_KEPT_ENTRIES else {}
         start = time.perf_counter()
         generator = (ReservedStream if self.simulated else Generator)(data.x.device).manual_seed(seed)
-        estimate = run_filter(module, data, generator, self.chunk_runs, **options)
+        estimate = run_filter(module, data, generator, self.chunk_runs, self.smoothing, **options)
         seconds = time.perf_counter() - start
-        return replace(self.inverse(estimate, data, module.has_likelihood), seconds=seconds)
+        track = Track(estimate.mean, estimate.std, estimate.finite)
+        return replace(self.inverse(estimate, data, module.has_likelihood), seconds=seconds, track=track)
 
     @torch.no_grad()
     def inverse(self, estimate: Estimate, data: Trajectories, has_likelihood: bool = True) -> Scorecard:
@@ -157,7 +186,7 @@ class Scorer:
         if cov is not None:
             claims = Claims(errors, cov)
             terms["nci"] = credibility(claims)
-            honesty = {"nci": terms["nci"], "anees": claims.normalised(), "coverage": claims.covered(0.9)}
+            honesty = {"nci": terms["nci"], "anees": claims.normalised(), "coverage": claims.covered(LEVEL)}
             for name, values in (honesty | {"state_log_likelihood": claims.log_density()}).items():
                 scores |= _averaged(name, values)
         return Scorecard(_finite(scores), terms)

@@ -16,7 +16,7 @@ from torch.utils.data import default_collate
 from torchinv.core.entry import without_autocast
 from torchinv.core.errors import DivergenceError, InputError, require_count, require_fraction, require_positive
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import Filter, InverseFilter
+from torchinv.core.filter import Filter
 from torchinv.data.splits import after, trained_on
 from torchinv.learned.base import LearnedFilter
 from torchinv.learned.forward_base import LearnedForwardFilter
@@ -28,15 +28,16 @@ from torchinv.model.trajectories import Trajectories
 from torchinv.training.calibration import calibrate_if_possible
 from torchinv.training.checkpoint import RECORD_KEY, origin_of, record, remember, split_in
 from torchinv.training.data_module import RunsDataModule
-from torchinv.training.figures import run_figure
 from torchinv.training.gaps import with_gaps
 from torchinv.training.losses import Loss, as_loss, error_scale, require_parameters, usual_loss
 from torchinv.training.matching import posed
 from torchinv.training.optimizer import Rates, scheduled, usual_lr
+from torchinv.training.pictures import labelled_run_figure
 from torchinv.training.ranks import run_in_shares
-from torchinv.training.scoring import Scorer, run_filter, seeded, tracked
+from torchinv.training.scoring import Scorer, Track, run_filter, seeded, tracked
 
 MAX_CHARTS = 16  # for each learned vector or matrix
+BOARD_ROWS = 500  # of the run that TensorBoard shows
 GRADIENT_NORM = 1.0
 GAP_SHARE = 0.2
 PRECISIONS = ("32-true", "64-true", "bf16-mixed", "16-mixed")
@@ -268,11 +269,13 @@ class FilterTask(LightningModule):
         return estimate
 
     def _draw(self, estimate: Estimate, batch: Trajectories) -> None:
-        if isinstance(self.filter, InverseFilter) and self.trainer.is_global_zero and not self.trainer.sanity_checking:
-            names = (self._data and self._data.columns.names("x")) or [f"x{i}" for i in range(batch.x.shape[-1])]
-            for board in (logger for logger in self.loggers if isinstance(logger, TensorBoardLogger)):
-                step = max(self.global_step - 1, 0)  # as Lightning numbers the scalars
-                board.experiment.add_figure("val/run", run_figure(estimate, batch, names), step)
+        boards = [logger for logger in self.loggers if isinstance(logger, TensorBoardLogger)]
+        for board in boards if self.trainer.is_global_zero and not self.trainer.sanity_checking else ():
+            track = Track(estimate.mean, estimate.std, estimate.finite)
+            names = self._data.columns.names("x") if self._data else ()
+            figure = labelled_run_figure(track, batch, self.scorer, names, lambda _: "A validation run", BOARD_ROWS)
+            step = max(self.global_step - 1, 0)  # as Lightning numbers the scalars
+            board.experiment.add_figure("val/run", figure, step)
 
     def _logged_loss(self, stage: str, estimate: Estimate | None, batch: Trajectories, seed: int | None) -> Tensor:
         losses: dict[str, Tensor] = self.loss(
