@@ -1,4 +1,4 @@
-# A quiet and a manoeuvring copy of one filter. `filters` can also be a list, with one for each mode.
+# A quiet and a manoeuvring copy of one filter. In a copy of this file, `filters` can be a list, one for each mode.
 _target_: torchinv.IMM
 filters: {_target_: torchinv.EKF, gate: null}
 process_scales: [1.0, 25.0]  # of each mode's process noise, as a variance
