@@ -137,6 +137,7 @@ FILTERS = {
     "InversePF-DifferentiableEnKF": lambda system: ti.InversePF(system, model_free(ti.DifferentiableEnKF)(system), 4),
     "InverseGRU": lambda system: ti.InverseGRU(2, 2, 1, memory_dim=3, width=4, remember_changes=True).double(),
 }
+SLOW = {"UKF-scaled", "InverseUKF-scaled", "EKF-gated", "OneStepEKF-gated", "InversePF-IMM"}
 LINEAR_ONLY = {"KF", "InverseKF", "UnknownInputKF", "InverseUnknownInputKF"}
 
 
@@ -202,7 +203,7 @@ class Case:
         return not torch.equal(generator.get_state(), seeded().get_state())
 
 
-@pytest.fixture(params=FILTERS)
+@pytest.fixture(params=[pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW)) for name in FILTERS])
 def case(request):
     return Case(request.param)
 

@@ -45,6 +45,7 @@ def test_the_threshold_follows_the_observed_components(count):
     assert ti.KF(plane(3), gate=0.95)(y).rejected.flatten().tolist() == [False, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dim", [1, 3])
 def test_the_likelihood_is_a_density_without_a_jump(dim):
     radii = torch.logspace(-6, 100, 100_000, dtype=torch.float64)
