@@ -91,7 +91,7 @@ def test_a_clear_answer_has_no_warning_and_prints():
     assert "most probable candidate is r=5.0" in str(found)
 
 
-@pytest.mark.parametrize("kinds", [(ti.KF, ti.EKF, ti.UKF), (ti.EnKF, ti.EnKF)])
+@pytest.mark.parametrize("kinds", [(ti.KF, ti.EKF, ti.UKF), (ti.KF, ti.InverseKF), (ti.EnKF, ti.EnKF)])
 def test_equal_filters_cannot_be_told_apart(kinds):
     system = model(action_noise=1.0)
     data = ti.simulate(system, ti.KF(system), 2, 6, seed=0)
@@ -99,6 +99,7 @@ def test_equal_filters_cannot_be_told_apart(kinds):
     assert_close(found.probability, 1 / len(kinds))
     assert sorted(found.tied) == sorted(found.names)
     assert "cannot be told apart" in said
+    assert "approximation" not in str(found)
 
 
 @pytest.mark.slow
@@ -132,7 +133,7 @@ def test_runs_of_two_attackers_are_pointed_out():
 def test_a_collapsed_cloud_and_unlike_approximations_are_pointed_out():
     system = model(action_noise=1e-7)
     data = ti.simulate(system, ti.KF(system), 2, 10, seed=0)
-    candidates = {"few": ti.InversePF(system, particles=5), "rough": ti.InverseUKF(system, ti.KF(model(3.0)))}
+    candidates = {"few": ti.InversePF(system, particles=5), "rough": ti.InverseEnKF(system)}
     found, said = identified(system, candidates, data.x, data.a)
     assert "collapsed cloud" in said
     assert "differ in kind" in said

@@ -16,8 +16,9 @@ from torchinv.forward.kalman import EKF, KF, SOEKF
 from torchinv.forward.sigma_point import CKF, CQKF, QKF, UKF
 from torchinv.inverse.base import ModelInverseFilter
 from torchinv.inverse.ensemble import InverseEnKF
-from torchinv.inverse.kalman import InverseKF
+from torchinv.inverse.kalman import InverseEKF, InverseKF
 from torchinv.inverse.particle import InversePF
+from torchinv.inverse.sigma_point import InverseCKF, InverseUKF
 from torchinv.model.distributions import Gaussian
 from torchinv.model.run_prior import RunPrior
 from torchinv.model.simulation import require_matching
@@ -26,6 +27,7 @@ from torchinv.resampling.standard import Systematic
 
 Candidates = Mapping[str, Filter] | Sequence[Filter]
 KALMAN_IF_LINEAR = (KF, EKF, SOEKF, UKF, CKF, QKF, CQKF)
+INVERSE_KALMAN_IF_LINEAR = (InverseKF, InverseEKF, InverseUKF, InverseCKF)
 MEMBERS_PER_ACTION = 5  # An ensemble needs several members for each component that it observes.
 PROBED_STATES = 64
 
@@ -79,7 +81,11 @@ def _require_comparable(system: System, name: str, inverse: InverseFilter) -> No
 
 
 def exact_inverse(system: System, candidate: Filter, x: Tensor) -> InverseFilter | None:
-    """The I-KF, if the attacker's estimate is linear and Gaussian around the states `x`."""
+    """The I-KF or its equal, if the attacker's estimate is linear and Gaussian around the states `x`."""
+    if isinstance(candidate, INVERSE_KALMAN_IF_LINEAR):
+        is_plain = is_unchanged(candidate, *INVERSE_KALMAN_IF_LINEAR) and candidate.correntropy is None
+        is_plain = is_plain and isinstance(candidate.prior, Gaussian | RunPrior)
+        return candidate if is_plain and exact_inverse(candidate.system, candidate.assumed, x) else None
     if not isinstance(candidate, KALMAN_IF_LINEAR) or not is_unchanged(candidate, *KALMAN_IF_LINEAR):
         return None
     if candidate.correntropy is not None or getattr(candidate, "gate", None) is not None:
@@ -88,10 +94,10 @@ def exact_inverse(system: System, candidate: Filter, x: Tensor) -> InverseFilter
         inverse = InverseKF(system, candidate)
     except InputError:  # It refuses a model that is not linear.
         return None
-    return inverse if is_exact(inverse, x) else None
+    return inverse if _is_exact(inverse, x) else None
 
 
-def is_exact(inverse: InverseKF, x: Tensor) -> bool:
+def _is_exact(inverse: InverseKF, x: Tensor) -> bool:
     system, model = inverse.system, inverse.assumed.system
     if not isinstance(inverse.prior, Gaussian | RunPrior):
         return False

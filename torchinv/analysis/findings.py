@@ -103,7 +103,7 @@ def divergences(names: list[str], diverged: Tensor) -> list[Finding]:
 def approximations(inverses: Mapping[str, InverseFilter], exact: list[bool]) -> list[Finding]:
     """The likelihood of an I-PF converges to the true one. That of any other keeps a bias."""
     kinds = {
-        name: None if is_exact or isinstance(inverse, InversePF) else type(inverse)
+        name: None if is_exact or (isinstance(inverse, InversePF) and inverse.threshold is None) else type(inverse)
         for (name, inverse), is_exact in zip(inverses.items(), exact, strict=True)
     }
     if not (rough := [name for name, kind in kinds.items() if kind]):
