@@ -4,6 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from torchinv import plots
 from torchinv.analysis.candidates import Reader
 from torchinv.analysis.identified import Identified
 from torchinv.analysis.identifying import identify
@@ -18,9 +19,10 @@ from torchinv.model.system import System
 from torchinv.training.building import build, is_learned, is_untrained
 from torchinv.training.matching import posed_log
 from torchinv.training.outputs import METRICS, require_free_folder, write_config, write_metrics
+from torchinv.training.pictures import sheet
 from torchinv.training.threads import cpu_threads
 
-TABLE = "identify.csv"
+TABLE, PICTURE = "identify.csv", "identify.png"
 USUAL_CANDIDATES = ["ekf", "ukf", "enkf", "pf"]
 # What the other commands take, and would do nothing here.
 IDLE_KEYS = ("inverse", "resampler", "proposal", "observation", "loss", "trainer", "optimizer", "truncate")
@@ -28,6 +30,8 @@ IDLE_KEYS = ("inverse", "resampler", "proposal", "observation", "loss", "trainer
 
 def run(settings: Settings) -> None:
     folder = require_free_folder(settings.path("output_dir"), settings["overwrite"] is True)
+    if settings["data"]["path"] and settings.path("data.path").resolve() == (folder / TABLE).resolve():
+        raise InputError(f"The results would replace the log {folder / TABLE}. Choose another output_dir.")
     if (folder / TABLE).exists() and settings["overwrite"] is not True:
         raise InputError(f"{folder / TABLE} would be replaced. Choose another output_dir, or pass overwrite=true.")
     if idle := [key for key in settings.typed if key.partition(".")[0] in IDLE_KEYS]:
@@ -47,7 +51,9 @@ def run(settings: Settings) -> None:
     write_config(folder, settings.config | {"candidates": specs, "data": settings["data"] | {"path": path}})
     _write_rows(folder / TABLE, found, log)
     write_metrics(folder, _metrics(found, log))
-    print(f"Saved {TABLE} and {METRICS} in {folder}")
+    with sheet(folder / PICTURE) as grid:
+        plots.identify(found, ax=grid[0, 0], lengths=log.data.lengths)
+    print(f"Saved {TABLE}, {PICTURE} and {METRICS} in {folder}")
 
 
 def _specs(settings: Settings) -> dict[str, dict[str, Any]]:
