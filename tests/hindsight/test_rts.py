@@ -10,6 +10,10 @@ import torch
 import torchinv as ti
 from exact import Linear
 from helpers import assert_close, assert_same, double, random_walk, seeded, sequences
+from loops import BELIEVED, brute_force, linear_loop
+from torchinv.core.complex import to_complex, to_real
+from torchinv.core.driver import Options
+from torchinv.core.hindsight import smoothed
 from torchinv.hindsight import smoother
 from whole_run import estimates_given, linear_model, states_given
 
@@ -248,6 +252,8 @@ def test_refusals_name_the_cause():
     system, y = random_walk(), np.zeros((1, 3, 1))
     with pytest.raises(ti.InputError, match=r"InverseGRU cannot smooth.*ensemble and particle filters can"):
         ti.InverseGRU(1, 1).smooth(y, y)
+    with pytest.raises(ti.InputError, match="IMM cannot smooth"):
+        ti.IMM([ti.KF(system), ti.KF(system)]).smooth(y)
     with pytest.raises(ti.InputError, match="Inflated cannot smooth, because it has its own step"):
         Inflated(system).smooth(y)
     for lag in (-1, 1.5, True):
@@ -264,3 +270,73 @@ def test_a_lost_run_is_named_and_leaves_the_others_alone():
     with pytest.warns(ti.DivergenceWarning, match="1 of 2 runs: run 1 at step 3"):
         out = module.smooth(y)
     assert_close(out.mean[:1], module.smooth(y[:1]).mean)
+
+
+@pytest.mark.parametrize("kind", [ti.KF, slow(ti.OneStepEKF), slow(ti.UKF)])
+def test_a_rejected_row_counts_as_missing(kind):
+    system, y = random_walk(), double([[[0.5], [0.1], [40.0], [0.7], [1.0]]])
+    out = kind(system, gate=0.999).smooth(y)
+    mean, cov = states_given(linear_model(system, 5), y[0].where(y[0] < 40, torch.nan))
+    assert out.rejected.tolist() == [[False, False, True, False, False]]
+    assert_close(out.mean[0], mean)
+    assert_close(out.cov[0], cov)
+
+
+@pytest.mark.parametrize("correntropy", [ti.Correntropy(), ti.MixtureCorrentropy()])
+def test_an_outlier_does_not_reach_the_earlier_rows_of_a_robust_filter(correntropy):
+    system, y = random_walk(), double([[[0.5], [0.1], [400.0], [0.7], [1.0]]])
+    module = ti.KF(system, correntropy=correntropy)
+    out = module.smooth(y)
+    assert_close(out.mean[0], states_given(linear_model(system, 5), y[0].where(y[0] < 400, torch.nan))[0], 0.01)
+    assert_close(out.mean[:, -1], module(y).mean[:, -1])
+    assert_close(out.cov[:, -1], module(y).cov[:, -1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "kind", [ti.SOEKF, ti.GSEKF, ti.InverseEKF, ti.InverseSOEKF, ti.InverseUKF, partial(ti.InverseGSEKF, components=2)]
+)
+def test_the_last_row_of_a_non_linear_run_is_the_filters(kind):
+    system = ti.systems.VanDerPol().double()
+    module = kind(system)
+    given = sequences(module, ti.simulate(system, ti.EKF(system), 2, 6, seed=0))
+    out, filtered = module.smooth(*given, generator=seeded()), module(*given, generator=seeded())
+    assert_close(out.mean[:, -1], filtered.mean[:, -1], 1e-7)
+    assert_close(out.cov[:, -1], filtered.cov[:, -1], 1e-7)
+
+
+@pytest.mark.parametrize("varying", [False, slow(True)])
+def test_a_closed_loop(varying):
+    system = linear_loop(varying=varying)
+    context = {"u": 1 + torch.rand(1, 5, 1).double(), "dt": double([[1.0, 0.5, 0.0, 1.2, 1.0]])} if varying else {}
+    data = ti.simulate(system, ti.KF(system), 1, 5, seed=0, **context)
+    data.a[0, 1] = torch.nan
+    out = ti.InverseKF(system, ti.KF(linear_loop(BELIEVED, varying))).smooth(data.x, data.a, **context)
+    run = [None if part is None else part[0].numpy() for part in (data.x, data.a, context.get("u"), context.get("dt"))]
+    mean, cov, _ = brute_force(*run[:2], BELIEVED, *run[2:], smoothed=True)
+    assert_close(out.mean[0], mean)
+    assert_close(out.cov[0], cov)
+
+
+def test_the_attacker_of_a_closed_loop_knows_its_own_commands():
+    looped, open_loop = random_walk(f=lambda x, command: x - 0.5 * command), random_walk()
+    y = torch.randn(1, 5, 1, dtype=torch.float64)
+    pushes = -0.5 * torch.cat([0 * y[:, :1], ti.KF(looped)(y).mean[:, :-1]], 1).cumsum(1)
+    assert_close(ti.KF(looped).smooth(y).mean, ti.KF(open_loop).smooth(y - pushes).mean + pushes)
+
+
+def test_complex_data_give_a_complex_estimate():
+    system = ti.systems.Phasor()
+    y = ti.simulate(system, ti.EKF(system), 1, 4, seed=0).y
+    y = y if y.is_complex() else to_complex(y)
+    out, real = ti.EKF(system).smooth(y), ti.EKF(system).smooth(to_real(y))
+    assert out.pseudo_cov is not None
+    assert_close(to_real(out.mean), real.mean)
+
+
+@pytest.mark.parametrize("kind", [ti.KF, ti.OneStepEKF])
+def test_a_run_can_be_taken_up_from_a_filtered_belief(kind):
+    module, y = kind(random_walk()), torch.randn(1, 6, 1, dtype=torch.float64)
+    belief = module.step(module.step(module.init(1), y[:, 0], ti.Step(1)), y[:, 1], ti.Step(2))
+    rest = module._checked_data([y[:, 2:]], None, None, None, after=ti.Step(2))
+    assert_close(smoothed(module, *rest, Options(), 2, belief).mean, module.smooth(y, lag=2).mean[:, 2:])

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -12,6 +13,9 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.linalg import matmul, weighted_cov
 from torchinv.core.shortcuts import surely, surely_finite
 from torchinv.core.space import Space
+
+Shift = Callable[[Any, Tensor], Any]
+"""Moves the states of particles by offsets in position."""
 
 
 class Particles(NamedTuple):
@@ -61,6 +65,25 @@ class Particles(NamedTuple):
         if surely_finite(self.log_weights):
             return positions
         return torch.where(self.log_weights.isneginf().unsqueeze(-1), 0.0, positions)
+
+
+class Lineage(NamedTuple):
+    """Where the particles of a step came from, which a smoother follows back."""
+
+    parents: Tensor  # (*batch, N), the place of each one's parent before the step
+    log_weights: Tensor  # (*batch, N), before the observation
+
+
+def traced(
+    resample: Callable[[Particles, Shift], Particles], belief: Particles, shift: Shift, trace: bool
+) -> tuple[Particles, Lineage | None]:
+    """`resample(belief, shift)`, and if `trace` is set, which particle each new one is a copy of."""
+    if not trace:
+        return resample(belief, shift), None
+    places = torch.arange(belief.log_weights.shape[-1], device=belief.log_weights.device)
+    labelled = belief._replace(states=(belief.states, places.expand_as(belief.log_weights)))
+    drawn = resample(labelled, lambda both, offsets: (shift(both[0], offsets), both[1]))
+    return drawn._replace(states=drawn.states[0]), Lineage(drawn.states[1], drawn.log_weights)
 
 
 def _centre(positions: Tensor, weights: Tensor, space: Space) -> tuple[Tensor, Tensor, Tensor]:

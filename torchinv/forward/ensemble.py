@@ -43,6 +43,8 @@ class EnKF(Sampled, ForwardFilter):
         correntropy: Makes the update robust to outliers.
     """
 
+    localisation: float | None = None
+
     def __init__(
         self,
         system: System,
@@ -56,7 +58,7 @@ class EnKF(Sampled, ForwardFilter):
         prior: Distribution | None = None,
     ) -> None:
         super().__init__(system, prior=prior)
-        self.members = members
+        self.members, self.localisation = members, localisation
         options = {"sampled_gain": sampled_gain, "deterministic": deterministic, "correntropy": correntropy}
         self.update = ensemble_update(system, "sensor", members, localisation, inflation=inflation, **options)
 
@@ -65,11 +67,15 @@ class EnKF(Sampled, ForwardFilter):
         return Ensemble.start(self.system.draw(self.prior, (*batch, self.members), generator), self.zeros(*batch))
 
     def step(self, belief: Ensemble, y: Tensor, at: Step) -> Ensemble:
+        return self._assimilate(belief, y, at)[0]
+
+    def _assimilate(self, belief: Ensemble, y: Tensor, at: Step) -> tuple[Ensemble, Tensor]:
+        """The next belief, and where its members were before the update."""
         require_batch(belief.log_likelihood, y)
         members = self.system.dynamics.sample(belief.members, at)
         forecast = self.system.sensor.forecast(members, at)
         shifts, log_density, strain = self.update.watched(belief.strain, members, forecast, y)
-        return Ensemble(self.space.wrap(members + shifts), belief.log_likelihood + log_density, strain)
+        return Ensemble(self.space.wrap(members + shifts), belief.log_likelihood + log_density, strain), members
 
     def mean(self, belief: Ensemble) -> Tensor:
         return self.space.mean(belief.members)

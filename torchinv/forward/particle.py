@@ -1,5 +1,6 @@
 """The particle filter and the Gaussian particle filter."""
 
+import torch
 from torch import Generator, Tensor
 
 from torchinv.core.driver import Sampled
@@ -7,7 +8,7 @@ from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, batch_axes, require_batch
 from torchinv.core.limits import require_samples
-from torchinv.core.particles import Particles
+from torchinv.core.particles import Lineage, Particles, Shift, traced
 from torchinv.core.step import Step
 from torchinv.core.tensors import draw_gaussian
 from torchinv.forward.base import ForwardFilter
@@ -45,10 +46,17 @@ class PF(Sampled, ForwardFilter):
         return Particles.equally_weighted(states, states)
 
     def step(self, belief: Particles, y: Tensor, at: Step) -> Particles:
+        return self._descend(belief, y, at)[0]
+
+    def _descend(self, belief: Particles, y: Tensor, at: Step, trace: bool = False) -> tuple[Particles, Lineage | None]:
         require_batch(belief.log_likelihood, y)
-        belief = resample(belief, belief.states, self.space, self.resampler, self.ess_threshold, at.generator)
-        states = self.system.dynamics.sample(self.space.wrap(belief.states), at)
-        return belief.reweigh(states, states, self.system.sensor.log_prob(y, states, at))
+
+        def resampled(old: Particles, shift: Shift) -> Particles:
+            return resample(old, belief.states, self.space, self.resampler, self.ess_threshold, at.generator, shift)
+
+        parents, lineage = traced(resampled, belief, torch.add, trace)
+        states = self.system.dynamics.sample(self.space.wrap(parents.states), at)
+        return parents.reweigh(states, states, self.system.sensor.log_prob(y, states, at)), lineage
 
     def mean(self, belief: Particles) -> Tensor:
         return belief.mean(belief.states, self.space)

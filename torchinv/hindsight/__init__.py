@@ -1,3 +1,3 @@
 """The smoothers behind `Filter.smooth`. Importing a family's module registers it."""
 
-from torchinv.hindsight import banks, kalman  # noqa: F401
+from torchinv.hindsight import banks, ensemble, kalman, learned, particles  # noqa: F401

@@ -29,6 +29,8 @@ class InverseEnKF(Sampled, ModelInverseFilter):
     imitation of the attacker's update.
     """
 
+    localisation: float | None = None
+
     def __init__(
         self,
         system: System,
@@ -44,7 +46,7 @@ class InverseEnKF(Sampled, ModelInverseFilter):
     ) -> None:
         super().__init__(system, prior)
         self.assumed = None if assumed is None else self._checked(assumed)
-        self.members = members
+        self.members, self.localisation = members, localisation
         update = partial(
             ensemble_update, sampled_gain=sampled_gain, deterministic=deterministic, correntropy=correntropy
         )
@@ -60,6 +62,10 @@ class InverseEnKF(Sampled, ModelInverseFilter):
         )
 
     def step(self, belief: Ensemble, x: Tensor, a: Tensor, at: Step) -> Ensemble:
+        return self._assimilate(belief, x, a, at)[0]
+
+    def _assimilate(self, belief: Ensemble, x: Tensor, a: Tensor, at: Step) -> tuple[Ensemble, Tensor]:
+        """The next belief, and each member's xhat before the update."""
         require_batch(belief.log_likelihood, x, a)
         action = self.system.action
         if self.assumed is None:
@@ -71,7 +77,7 @@ class InverseEnKF(Sampled, ModelInverseFilter):
         xhat = self._xhat(members)
         shifts, log_density, strain = self.update.watched(belief.strain, xhat, action.forecast(xhat, at), a)
         members = self.space.wrap(xhat + shifts) if self.assumed is None else self.assumed.shift(members, shifts)
-        return Ensemble(members, belief.log_likelihood + log_density, strain)
+        return Ensemble(members, belief.log_likelihood + log_density, strain), xhat
 
     def _summary(self, belief: Ensemble, keep_cov: bool) -> Estimate:
         return ensemble_estimate(self._xhat(belief.members), self.space, belief.log_likelihood, keep_cov)

@@ -12,7 +12,7 @@ from torchinv.core.errors import ConvergenceWarning, InputError, require_count, 
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, Belief, batch_axes, require_batch
 from torchinv.core.limits import require_samples
-from torchinv.core.particles import Particles
+from torchinv.core.particles import Lineage, Particles, Shift, traced
 from torchinv.core.step import Step
 from torchinv.core.tensors import draw_gaussian, pad_dims, repeat_for, select
 from torchinv.forward.base import ForwardFilter
@@ -59,10 +59,19 @@ class InverseParticleFilter(Sampled, ModelInverseFilter):
         return belief.estimate(self.assumed.mean(_attackers(belief.states)), self.space, keep_cov)
 
     def _resample(
-        self, belief: Particles, ess_threshold: float | None, at: Step, look_ahead: Tensor | None = None
-    ) -> Particles:
-        xhat, shift = self.assumed.mean(belief.states), self.assumed.shift
-        return resample(belief, xhat, self.space, self.resampler, ess_threshold, at.generator, shift, look_ahead)
+        self,
+        belief: Particles,
+        ess_threshold: float | None,
+        at: Step,
+        look_ahead: Tensor | None = None,
+        trace: bool = False,
+    ) -> tuple[Particles, Lineage | None]:
+        xhat = self.assumed.mean(belief.states)
+
+        def resampled(old: Particles, shift: Shift) -> Particles:
+            return resample(old, xhat, self.space, self.resampler, ess_threshold, at.generator, shift, look_ahead)
+
+        return traced(resampled, belief, self.assumed.shift, trace)
 
     def _weigh(
         self, belief: Particles, attackers: Belief, a: Tensor, at: Step, log_ratio: Tensor | float = 0.0
@@ -123,6 +132,11 @@ class InversePF(InverseParticleFilter):
         return self._after(belief, self.zeros(*batch_axes(runs), self.space.dim) + torch.nan)
 
     def step(self, belief: Particles, x: Tensor, a: Tensor, at: Step) -> Particles:
+        return self._descend(belief, x, a, at)[0]
+
+    def _descend(
+        self, belief: Particles, x: Tensor, a: Tensor, at: Step, trace: bool = False
+    ) -> tuple[Particles, Lineage | None]:
         require_batch(belief.log_likelihood, x, a)
         last_x, look_ahead = belief.states.x if self.observes_moves else None, None
         belief = belief._replace(states=_attackers(belief.states))
@@ -130,7 +144,7 @@ class InversePF(InverseParticleFilter):
             ahead = self._commanded(belief, at)
             look_ahead = measurement_given_action(self.system, self.assumed, belief.states, x, a, ahead).log_likelihood
             look_ahead = look_ahead if last_x is None else look_ahead + self._log_prob_of_move(last_x, x, ahead)
-        belief = self._resample(belief, self.ess_threshold, at, look_ahead)
+        belief, lineage = self._resample(belief, self.ess_threshold, at, look_ahead, trace)
         at = self._commanded(belief, at)
         if last_x is not None:
             log_density = self._log_prob_of_move(last_x, x, at)
@@ -138,7 +152,7 @@ class InversePF(InverseParticleFilter):
         moved = self._move(belief, x, a, at)
         if self.threshold is not None:
             moved = self._redraw_unlikely(belief, moved, math.log(self.threshold), x, a, at)
-        return self._after(moved, x)
+        return self._after(moved, x), lineage
 
     def _commanded(self, belief: Particles, at: Step) -> Step:
         return self.system.commanded(self.assumed, belief.states, at) if self.closed_loop else at
@@ -207,10 +221,10 @@ class InverseGPF(InverseParticleFilter):
 
     def step(self, belief: Particles, x: Tensor, a: Tensor, at: Step) -> Particles:
         require_batch(belief.log_likelihood, x, a)
-        belief = belief if self.reuse_particles else self._resample(belief, None, at)
+        belief = belief if self.reuse_particles else self._resample(belief, None, at)[0]
         attackers = replay(self.system, self.assumed, belief.states, x, at)
         if self.redraw_prediction:
-            belief = self._resample(belief.reweigh(attackers, self.assumed.mean(attackers), self.zeros()), None, at)
+            belief = self._resample(belief.reweigh(attackers, self.assumed.mean(attackers), self.zeros()), None, at)[0]
             attackers = belief.states
         return self._weigh(belief, attackers, a, at)
 

@@ -81,13 +81,17 @@ class LearnedEnsembleFilter(SamplingFilter):
         return LearnedBelief(Ensemble(samples, self.zeros(*samples.vectors.shape[:-2])), recalled)
 
     def _advance(self, belief: LearnedBelief, x: Tensor, a: Tensor, at: Step) -> LearnedBelief:
+        return self._assimilate(belief, x, a, at)[0]
+
+    def _assimilate(self, belief: LearnedBelief, x: Tensor, a: Tensor, at: Step) -> tuple[LearnedBelief, Tensor]:
+        """The next belief, and its members' vectors before the update."""
         require_batch(belief.cloud.log_likelihood, x, a)
         recalled, scene = self._scene(belief.recalled, x, a, at)
         samples, observation = self._propose(belief.cloud.members, scene)[0], self._observation
         assert isinstance(observation, MomentObservation)
         shifts, log_density = self.update(samples.vectors, observation.forecast(samples.vectors, scene), a)
-        samples = samples._replace(vectors=samples.vectors + shifts)
-        return LearnedBelief(Ensemble(samples, belief.cloud.log_likelihood + log_density), recalled)
+        shifted = samples._replace(vectors=samples.vectors + shifts)
+        return LearnedBelief(Ensemble(shifted, belief.cloud.log_likelihood + log_density), recalled), samples.vectors
 
     def _of_samples(self, cloud: Ensemble, xhat: Tensor, keep_cov: bool) -> Estimate:
         return ensemble_estimate(xhat, self.space, cloud.log_likelihood, keep_cov)

@@ -20,22 +20,23 @@ def parents_of(
     resample: Callable[[Particles], Particles],
     thin_first: bool,
     generator: Generator | None,
-) -> Particles:
-    """One particle for each `size` of the cloud, whose `carried` has an entry for each family and not each particle.
+) -> tuple[Particles, Tensor]:
+    """One particle for each `size` of the cloud, and its place in it. `carried` has one entry for each family.
 
     Resampling before thinning loses least, since a heavy family can then give several parents. `thin_first` is for
     resamplers whose cost grows with the square of the count.
     """
     vectors, memories = cloud.states
     places = torch.arange(vectors.shape[-2], device=vectors.device)
-    cloud = cloud._replace(states=Samples(vectors, (places // size).expand_as(cloud.log_weights)))
+    cloud = cloud._replace(states=Samples(vectors, places.expand_as(cloud.log_weights)))
     if thin_first:
         order = (places % size).argsort(stable=True).expand_as(cloud.log_weights)  # which parts the siblings
         states, log_weights = take((cloud.states, cloud.log_weights), order)
         cloud = resample(_thinned(Particles(states, log_weights, cloud.log_likelihood), size, generator))
     else:
         cloud = _thinned(resample(cloud), size, generator)
-    return cloud._replace(states=Samples(cloud.states.vectors, take(memories, cloud.states.carried)))
+    vectors, chosen = cloud.states
+    return cloud._replace(states=Samples(vectors, take(memories, chosen // size))), chosen
 
 
 def children_of(parents: Particles, children: Samples, log_ratio: Tensor, count: int) -> tuple[Particles, Tensor]:

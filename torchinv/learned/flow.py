@@ -9,6 +9,7 @@ from zuko.transforms import MonotonicRQSTransform
 
 from torchinv.core.limits import require_dim
 from torchinv.core.linalg import normal_log_prob
+from torchinv.core.shortcuts import surely
 from torchinv.learned.networks import as_std
 
 EMBEDDING = 16
@@ -55,7 +56,7 @@ class SplineFlow(nn.Module):
         If a missing component comes before a given one, the density is an unbiased estimate of the marginal one.
         """
         given = ~values.isnan()
-        if not given.all():
+        if not surely(given):
             return _scored(*self._push(conditions, noise, values), given)
         values = values.expand_as(noise)
         return _scored(values, self._transform(conditions, values), True)

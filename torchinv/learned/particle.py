@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Generator, Tensor
@@ -11,7 +12,7 @@ from torchinv.core.errors import InputError, require_positive
 from torchinv.core.estimate import Estimate
 from torchinv.core.filter import BatchShape, InverseFilter, require_batch
 from torchinv.core.limits import require_samples
-from torchinv.core.particles import Particles
+from torchinv.core.particles import Lineage, Particles, Shift, traced
 from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.learned.families import children_of, parents_of
@@ -100,31 +101,40 @@ class LearnedParticleFilter(SamplingFilter):
         return LearnedBelief(Particles.equally_weighted(samples, samples.vectors), recalled)
 
     def _advance(self, belief: LearnedBelief, x: Tensor, a: Tensor, at: Step) -> LearnedBelief:
+        return self._descend(belief, x, a, at)[0]
+
+    def _descend(
+        self, belief: LearnedBelief, x: Tensor, a: Tensor, at: Step, trace: bool = False
+    ) -> tuple[LearnedBelief, Lineage | None]:
         require_batch(belief.cloud.log_likelihood, x, a)
         recalled, scene = self._scene(belief.recalled, x, a, at)
-        cloud, log_ratio = self._moved(belief.cloud, scene)
+        cloud, log_ratio, lineage = self._moved(belief.cloud, scene, trace)
         vectors = cloud.states.vectors
         log_density = self._observation.log_prob(vectors, scene) + log_ratio
         weighed = cloud.reweigh(cloud.states, vectors, log_density)
         if isinstance(self.proposal, MixtureProposal):  # Its ratios sum to one only on average.
             so_far = torch.where(scene.observed.any(-1), weighed.log_likelihood, cloud.log_likelihood)
             weighed = weighed._replace(log_likelihood=so_far)
-        return LearnedBelief(weighed, recalled)
+        return LearnedBelief(weighed, recalled), lineage
 
-    def _moved(self, cloud: Particles, scene: Scene) -> tuple[Particles, Tensor | float]:
-        """Resampled and drawn anew, and the log ratio that the weights still lack."""
+    def _moved(self, cloud: Particles, scene: Scene, trace: bool) -> tuple[Particles, Tensor | float, Lineage | None]:
+        """Resampled and drawn anew, the log ratio that the weights still lack, and where they came from."""
         generator, space = scene.at.generator, Space(self.sizes.particle)
 
-        def resampled(old: Particles) -> Particles:
-            return resample(old, old.states.vectors, space, self.resampler, self.ess_threshold, generator, _shift)
+        def resampled(old: Particles, shift: Shift = _shift, vectors: Tensor | None = None) -> Particles:
+            vectors = old.states.vectors if vectors is None else vectors
+            return resample(old, vectors, space, self.resampler, self.ess_threshold, generator, shift)
 
         if isinstance(self.proposal, MixtureProposal):
             size = self.proposal.family(count := cloud.log_weights.shape[-1])
-            parents = parents_of(cloud, size, resampled, self.resampler.is_pairwise, generator)
-            return children_of(parents, *self.proposal.branch(parents.states, scene, size), count)
-        cloud = resampled(cloud)
+            parents, places = parents_of(cloud, size, resampled, self.resampler.is_pairwise, generator)
+            cloud, ratios = children_of(parents, *self.proposal.branch(parents.states, scene, size), count)
+            if not trace:
+                return cloud, ratios, None
+            return cloud, ratios, Lineage(places.repeat_interleave(size, -1)[..., :count], cloud.log_weights)
+        cloud, lineage = traced(partial(resampled, vectors=cloud.states.vectors), cloud, _shift, trace)
         samples, log_ratio = self._propose(cloud.states, scene)
-        return cloud._replace(states=samples), log_ratio
+        return cloud._replace(states=samples), log_ratio, lineage
 
     def _of_samples(self, cloud: Particles, xhat: Tensor, keep_cov: bool) -> Estimate:
         estimate = cloud.estimate(xhat, self.space, keep_cov)
