@@ -42,10 +42,11 @@ def linear_loop(model=TRUE, varying=False, **overrides):
     return ti.System(**(parts | noises | priors | overrides)).double()
 
 
-def brute_force(x, a, believed=TRUE, u=None, dt=None, exogenous=False):
+def brute_force(x, a, believed=TRUE, u=None, dt=None, exogenous=False, smoothed=False):
     """One run's means, covariances and log-likelihood, from the joint Gaussian of everything after the first x.
 
-    Each quantity is a matrix that multiplies (1, all the independent standard normals).
+    Each quantity is a matrix that multiplies (1, all the independent standard normals). With `smoothed`, each row is
+    given the whole run.
     """
     steps, varying = len(x), u is not None
     width, used = 4 + 7 * steps, 1
@@ -65,6 +66,7 @@ def brute_force(x, a, believed=TRUE, u=None, dt=None, exogenous=False):
 
     xhat, cov = constant(GUESS) + noise(GUESS_COV * np.eye(3)), START_COV * np.eye(3)
     state, seen, values, means, covs, given = constant(x[0]), [], [], [], [], 0.0
+    path = []
     for k in range(steps):
         command = act(xhat, cov, k)
         length, scale = (dt[k], u[k, 0]) if varying else (1.0, 1.0)
@@ -81,9 +83,11 @@ def brute_force(x, a, believed=TRUE, u=None, dt=None, exogenous=False):
         observed = ~np.isnan(a[k])
         seen, values = [*seen, *(act(xhat, cov, k + 1) + noise(E))[observed]], [*values, *a[k, observed]]
         rows = np.reshape(seen, (-1, width))
-        joint, cross = rows[:, 1:] @ rows[:, 1:].T, xhat[:, 1:] @ rows[:, 1:].T
-        means.append(xhat[:, 0] + cross @ np.linalg.solve(joint, values - rows[:, 0]))
-        covs.append(xhat[:, 1:] @ xhat[:, 1:].T - cross @ np.linalg.solve(joint, cross.T))
+        joint, path = rows[:, 1:] @ rows[:, 1:].T, [*path, xhat]
+        for asked in path * (k == steps - 1) if smoothed else [xhat]:
+            cross = asked[:, 1:] @ rows[:, 1:].T
+            means.append(asked[:, 0] + cross @ np.linalg.solve(joint, values - rows[:, 0]))
+            covs.append(asked[:, 1:] @ asked[:, 1:].T - cross @ np.linalg.solve(joint, cross.T))
     log_likelihood = multivariate_normal.logpdf(values, rows[:, 0], joint) if values else 0.0
     return np.array(means), np.array(covs), log_likelihood - exogenous * given
 

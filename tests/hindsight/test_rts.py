@@ -250,7 +250,7 @@ def test_refusals_name_the_cause():
             return super().step(belief._replace(cov=2 * belief.cov), y, at)
 
     system, y = random_walk(), np.zeros((1, 3, 1))
-    with pytest.raises(ti.InputError, match=r"InverseGRU cannot smooth.*ensemble and particle filters can"):
+    with pytest.raises(ti.InputError, match=r"InverseGRU cannot smooth.*UKF and their relatives can"):
         ti.InverseGRU(1, 1).smooth(y, y)
     with pytest.raises(ti.InputError, match="IMM cannot smooth"):
         ti.IMM([ti.KF(system), ti.KF(system)]).smooth(y)
@@ -272,7 +272,7 @@ def test_a_lost_run_is_named_and_leaves_the_others_alone():
     assert_close(out.mean[:1], module.smooth(y[:1]).mean)
 
 
-@pytest.mark.parametrize("kind", [ti.KF, slow(ti.OneStepEKF), slow(ti.UKF)])
+@pytest.mark.parametrize("kind", [ti.KF, slow(ti.OneStepEKF), slow(ti.UKF), slow(partial(ti.GSEKF, components=1))])
 def test_a_rejected_row_counts_as_missing(kind):
     system, y = random_walk(), double([[[0.5], [0.1], [40.0], [0.7], [1.0]]])
     out = kind(system, gate=0.999).smooth(y)
@@ -280,6 +280,14 @@ def test_a_rejected_row_counts_as_missing(kind):
     assert out.rejected.tolist() == [[False, False, True, False, False]]
     assert_close(out.mean[0], mean)
     assert_close(out.cov[0], cov)
+
+
+@pytest.mark.slow
+def test_a_gated_bank_keeps_the_filters_weights():
+    module, y = ti.GSEKF(random_walk(), 3, gate=0.999), double([[[0.5], [40.0], [0.7], [-40.0], [0.0]]])
+    out, filtered = (run(y, generator=seeded(), lengths=[4]) for run in (module.smooth, module))
+    assert_close(out.mean[:, 3:], filtered.mean[:, 3:])
+    assert out.rejected.equal(filtered.rejected)
 
 
 @pytest.mark.parametrize("correntropy", [ti.Correntropy(), ti.MixtureCorrentropy()])

@@ -117,7 +117,8 @@ def test_early_rows_of_a_long_run_keep_many_particles(kind):
     system = ti.systems.Linear3()
     data, module = ti.simulate(system, ti.KF(system), 40, 120, seed=0), kind(system, 200)
     out = module.smooth(*sequences(module, data), keep_particles=True)
-    assert out.ess[:, 0].median() > 40
+    first = module(*(part[:, :1] for part in sequences(module, data)))
+    assert out.ess[:, 0].median() > first.ess.median() / 3 > 10  # Ancestors alone would give one.
     assert all(len(points.unique(dim=0)) == 200 for points in out.particles[:, 0])
     assert 0.85 < coverage(out, data.x if kind is ti.PF else data.xhat, slice(10)) < 0.95
 

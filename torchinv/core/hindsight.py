@@ -12,8 +12,8 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.sequences import Timeline
 
 ABLE = (
-    "The Kalman-type, Gaussian-sum, ensemble and particle filters can, forward and inverse, and so can the "
-    "differentiable particle and ensemble filters."
+    "The KF, EKF, UKF and their relatives can, as can the Gaussian-sum, ensemble and particle filters, the inverse of "
+    "each, and the differentiable particle and ensemble filters."
 )
 
 

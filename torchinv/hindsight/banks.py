@@ -9,6 +9,7 @@ from torch import Tensor
 from torchinv.core import mixture
 from torchinv.core.driver import Options
 from torchinv.core.estimate import Estimate
+from torchinv.core.gate import unmoved_if_rejected
 from torchinv.core.hindsight import smoother_of
 from torchinv.core.particles import Particles
 from torchinv.core.step import Step
@@ -35,8 +36,9 @@ class BankSmoother(Smoother):
     ) -> tuple[Particles, Weighed, Link]:
         data = [mixture.for_each(vector, belief) for vector in data]
         stepped, frames, links = self.component.step(belief.states, frame.parts, data, at)
-        belief = mixture.reweigh(belief, stepped)
-        return belief, Weighed(frames, belief.log_weights), links
+        after = mixture.reweigh(belief, stepped)
+        after = after if getattr(self.module, "gate", None) is None else unmoved_if_rejected(belief, after)
+        return after, Weighed(frames, after.log_weights), links
 
     def newest(self, frame: Weighed) -> Weighed:
         return frame._replace(parts=self.component.newest(frame.parts))

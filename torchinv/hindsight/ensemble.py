@@ -34,9 +34,7 @@ MEMBERS_PER_COMPONENT = 5  # With fewer, cross-validation chooses one of the rid
 
 
 class Moved(NamedTuple):
-    carried: (
-        Tensor  # (*batch, M, d), to the row before. Each row's correction, if carried too, could grow without bound.
-    )
+    carried: Tensor  # (*batch, M, d), to the row before. Carrying the corrections too would amplify them.
     shown: Tensor  # corrected for overfitting
 
 

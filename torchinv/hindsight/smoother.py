@@ -93,6 +93,8 @@ class Smoother(ABC):
         causal = Estimate(**{"cov": None} | filtered.joined())
         causal = replace(causal, log_likelihood=causal.log_likelihood[:, -1].clone())
         result = replace(causal, **_joined(pieces))
+        if result.rejected is not None and timeline.active is not None:
+            result = replace(result, rejected=result.rejected & timeline.active)
         if start is not None:
             return result
         # A run that the filter loses is lost at its earlier rows too, but the filter's step is the one to name.
