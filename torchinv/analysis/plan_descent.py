@@ -87,11 +87,13 @@ class Descent:
 
     def _leap(self, point: Tensor, curvature: Tensor | None) -> Tensor:
         """The lowest point found along a few lines. No move at all is often a saddle, or on a plateau."""
-        lines = [(-self._slopes(point) * self.units, MAX_LEAPS // 2)]
+        downhill = -self._slopes(point) * self.units
+        lines = [(downhill, MAX_LEAPS // 2)]
         if curvature is not None:
             values, vectors = torch.linalg.eigh((curvature + curvature.T) / 2)
             if values[0] < -max(_asymmetry(curvature), 1e-9 * values[-1]):
-                lines += [(sign * vectors[:, 0].view_as(point), 3) for sign in (1, -1)]
+                falling, is_level = vectors[:, 0].view_as(point), downhill.norm() < 1e-6 * -values[0]
+                lines = [*lines * (not is_level), (falling if (falling * downhill).sum() >= 0 else -falling, 3)]
         first = self._height(point)
         height, best = min((self._along(point, first, *line) for line in lines), key=lambda found: found[0])
         if height == first or (curvature is None and not self.is_rough):
@@ -196,7 +198,7 @@ class Descent:
         )
         # A line search also fails at the very bottom, where rounding or jumps hide what is left to gain.
         has_stalled = float(first[0]) - height <= max(10 * tolerance, 1e-4) * gain and not landscape.has_failed
-        return self.problem.allowed(best), bool(result.success or has_stalled)
+        return self.problem.allowed(best), bool(result.success or has_stalled) and height < math.inf
 
     def _room(self, moves: Tensor) -> Tensor:
         """Numbers that are negative where a move exceeds its limit."""
@@ -207,8 +209,12 @@ class Descent:
         return moves.new_zeros(0) if limit is None else (1 - moves.square().sum(-1) / limit**2) / 2
 
     def _room_slopes(self, moves: Tensor) -> Tensor:
-        slopes: Tensor = torch.func.jacrev(self._room)(moves)
-        return slopes
+        limit = self.problem.max_move
+        if isinstance(limit, Tensor):
+            slopes = torch.eye(self.count).to(moves).view(-1, *moves.shape) / limit
+            return torch.cat([-slopes, slopes])
+        assert limit is not None
+        return -torch.eye(len(moves)).to(moves).unsqueeze(-1) * moves / limit**2
 
 
 def _asymmetry(matrix: Tensor) -> float:

@@ -39,7 +39,8 @@ def checked_cost(cost: Cost, runs: Runs) -> Tensor:
 def require_gradient(cost: Cost, runs: Runs) -> None:
     """A cost that varies in steps has a gradient of zero, and would look as if no move could lower it."""
     given = [part.detach().clone().requires_grad_() for part in (runs.x, runs.xhat)]
-    costs = checked_cost(cost, runs._replace(x=given[0].clone(), xhat=given[1].clone()))
+    with as_global(torch.Generator(runs.x.device)):
+        costs = checked_cost(cost, runs._replace(x=given[0].clone(), xhat=given[1].clone()))
     if costs.requires_grad:
         slopes = torch.autograd.grad(costs.sum(), given, materialize_grads=True)
         if any(slope.any() for slope in slopes) or (costs == costs[0]).all():
@@ -166,6 +167,7 @@ class Landscape:
         return self._last is not None and (self._last[1] is None or self._last[1].moves.requires_grad)
 
     def _read(self, moves: Tensor, with_graph: bool) -> Reading:
+        with_graph = with_graph and self.problem.world.has_gradients
         each = moves.detach().expand(self.draws.samples, *self.problem.shape).clone().requires_grad_(with_graph)
         with torch.set_grad_enabled(with_graph):
             runs, costs = self.problem.play(each, self.draws)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Generator, Tensor, nn
+from torch.nn.utils import parametrize
 
 from torchinv.analysis.plan_modes import Balanced, Promoting
 from torchinv.analysis.plan_start import Attackers, Start
@@ -67,6 +68,7 @@ class World:
         self.system, self.attacker, self.start, self.through, self.steps = system, attacker, start, through, steps
         self.u, self.dt = self._inputs(given["u"]), given["dt"]
         self.keeps_actions = self.keeps_surprise = self.promotes = False
+        self.has_gradients = True
         self.attackers: Attackers | None = None
         self.after = self._clock()
 
@@ -91,7 +93,13 @@ class World:
             *_, stray = streams = draws.streams(self.through.device)
             with self.guarded(), as_global(stray):
                 self.attackers = Attackers(self.system, self.attacker, self.start, self._timeline(1, streams[0]))
-        _, belief = self._run(self.through.new_zeros(min(self.steps, 2), self.through.shape[1]), draws)
+        moves = self.through.new_zeros(min(self.steps, 2), self.through.shape[1]).requires_grad_()
+        runs, belief = self._run(moves, draws)
+        used = [runs.x, runs.xhat, *([runs.a] if runs.a is not None and self.steps > 1 else [])]
+        try:
+            torch.autograd.grad(torch.cat(used, -1).sum(), moves)
+        except InputError:  # A count or a choice refuses to be differentiated.
+            self.has_gradients = False
         return sum(part[0].numel() for part in leaves(belief)) + self.system.state_dim
 
     def _inputs(self, u: Numbers) -> Tensor | None:
@@ -138,7 +146,7 @@ class World:
         balanced = Balanced(samples) if draws.balanced else nullcontext()
         stepping = balanced if isinstance(attacker, Sampled) else nullcontext()  # A mode slows every operation.
         rows = []
-        with as_global(stray), self.guarded():
+        with as_global(stray), self.guarded(), parametrize.cached():
             with balanced:
                 timeline = self._timeline(samples, world)
                 with starting(timeline):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchinv.analysis.plan_descent import MAX_CURVED, MAX_DIFFERENCED, Descent
+from torchinv.analysis.plan_descent import MAX_CURVED, MAX_DIFFERENCED, SLACK, Descent
 from torchinv.analysis.plan_objective import Landscape, Problem, require_few_lost
 from torchinv.analysis.plan_rollout import Draws, Runs
 
@@ -45,7 +45,7 @@ class Found(NamedTuple):
 
 
 def search(problem: Problem, guess: Tensor, units: Tensor, sizes: Sizes, seed: int) -> Found:
-    moves, samples, number, is_rough, converged = problem.allowed(guess), sizes.first, 0, False, False
+    moves, samples, is_rough = problem.allowed(guess), sizes.first, not problem.world.has_gradients
     many = Draws(sizes.surprise, (seed, SURPRISE), balanced=False)
     for number in range(ROUNDS):
         ceiling = None if problem.max_surprise is None else _surprise(problem, moves, many, AIMED_MARGIN)
@@ -56,6 +56,8 @@ def search(problem: Problem, guess: Tensor, units: Tensor, sizes: Sizes, seed: i
         moves, is_rough = outcome.moves, outcome.is_rough
         is_settled = samples == sizes.most or (abs(gained) < SETTLED_GAIN and has_stayed)
         if converged := bool(number and outcome.is_stationary and is_settled):
+            break
+        if not moves.any() and (landscape.measure(moves)[1:] > SLACK).any():  # Nothing was within the limit.
             break
         samples = min(4 * samples, sizes.most)
     notes, trouble = [], None

@@ -16,8 +16,15 @@ from torchinv.analysis.plan_start import Known, Start
 from torchinv.analysis.planned import Plan
 from torchinv.core.arrays import Numbers, as_tensor
 from torchinv.core.entry import without_autocast
-from torchinv.core.errors import ConvergenceWarning, DivergenceWarning, InputError, require_count, require_positive
-from torchinv.core.filter import AbstractForwardFilter
+from torchinv.core.errors import (
+    AccuracyWarning,
+    ConvergenceWarning,
+    DivergenceWarning,
+    InputError,
+    require_count,
+    require_positive,
+)
+from torchinv.core.filter import AbstractForwardFilter, InverseFilter
 from torchinv.core.limits import MAX_HELD_BYTES, MAX_SAMPLES, require_bytes
 from torchinv.core.sequences import refuse
 from torchinv.core.step import Step
@@ -89,6 +96,8 @@ def plan(
     with torch.inference_mode(False), torch.enable_grad():
         origin, (model, watcher) = Start.checked(system, start, x, xhat, k), copied(system, attacker)
         matrix = _checked_through(through, model)
+        if origin.inverse is not None:
+            _point_out_misreading(origin.inverse, model, matrix)
         world = World(model, watcher, origin, matrix, steps, u=u, dt=dt)
         score = cost._prepared(world) if isinstance(cost, Information) else partial(checked_cost, cost)
         world.keeps_surprise = max_surprise is not None
@@ -106,6 +115,17 @@ def plan(
             found = search(problem, first, natural_units(problem, idle), sizes, seed)
         fresh = Draws(sizes.fresh, (seed, FRESH), balanced=False)
         return _result(problem, found, fresh, system.zeros(), isinstance(cost, Information))
+
+
+def _point_out_misreading(inverse: InverseFilter, system: System, through: Tensor) -> None:
+    steered = [index for index in range(system.state_dim) if index not in system.exogenous]
+    if getattr(inverse, "observes_moves", False) and through[steered].any():
+        warnings.warn(
+            "In this closed loop, the inverse filter reads the attacker's commands from the steps of x, and will take "
+            "these moves for commands. Move only exogenous components, or give the moves to it as known inputs.",
+            AccuracyWarning,
+            stacklevel=4,
+        )
 
 
 def _numbers(name: str, value: Numbers, like: Tensor) -> Tensor:
