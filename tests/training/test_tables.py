@@ -34,7 +34,7 @@ def ending(text):
 @pytest.mark.parametrize(("std", "words"), [(0.5, "about right"), (0.3, "too narrow"), (0.9, "too wide")])
 def test_coverage_is_given_in_words(std, words):
     share = float(((XHAT / 2).abs() < 1.6449 * std).double().mean())
-    assert f"{share:.0%}, {words}" in table({"half": XHAT / 2}, std)
+    assert f"{share:.0%} {words}" in table({"half": XHAT / 2}, std)
 
 
 def test_the_last_line_is_the_verdict():

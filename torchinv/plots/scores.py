@@ -122,7 +122,7 @@ def calibration(
     for index, (name, shares) in enumerate(curves):
         line(ax, 100 * LEVELS, 100 * shares, name, linestyle=DASHES[index % len(DASHES)], marker=".")
     ax.plot([0, 100], [0, 100], color="black", linestyle=":", linewidth=1, label="calibrated")
-    for place, words in (((0.8, 0.5), "overconfident"), ((0.2, 0.5), "underconfident")):
+    for place, words in (((0.85, 0.03), "overconfident"), ((0.17, 0.62), "underconfident")):
         ax.text(*place, words, transform=ax.transAxes, color="0.5", fontsize="small", ha="center")
     ax.set(xlim=(0, 100), ylim=(0, 101), xlabel="level of the interval, %", ylabel="truth within the interval, %")
     ax.grid(alpha=0.3)

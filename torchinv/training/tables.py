@@ -42,7 +42,8 @@ def tables(contests: Mapping[str, Contest], notes: Iterable[str] = (), about_fir
     lines = []
     for name, contest in contests.items():
         lines += ["", prose(_heading(name, contest))]
-        for table in _split(*_columns(contest), width - 1):
+        full, brief = (_split(*_columns(contest, median), width - 1) for median in (True, False))
+        for table in min(full, brief, key=len):  # The median is not worth a further table.
             lines += ["", indent(_rendered(table, width - 1), " ")]
         if below := _below_bound(contest):
             lines += ["", prose(f"Below the bound: {', '.join(below)}. {WHY_BELOW}")]
@@ -80,7 +81,7 @@ def _key(contest: Contest) -> Iterator[str]:
         yield "The first RMSE adds up all scored components, whatever their units."
     if any("coverage" in one for one in scores):
         yield f"Coverage is how often a component's {LEVEL:.0%} interval holds the truth."
-        yield "The NCI judges the whole covariance: 0 is credible, and more is overconfident."
+        yield "The NCI judges the whole covariance: 0 dB is credible, more is overconfident."
     if contest.scorer and (smoothing := contest.scorer.smoothing):
         lag = smoothing.lag
         later = "all later rows" if lag is None else f"up to {lag} later row{'s' * (lag != 1)}"
@@ -93,7 +94,7 @@ def _below_bound(contest: Contest) -> list[str]:
     return [name for name, scores in contest.scores.items() if scores.get("rmse", math.inf) < bound]
 
 
-def _columns(contest: Contest) -> tuple[Column, list[list[Column]]]:
+def _columns(contest: Contest, with_median: bool) -> tuple[Column, list[list[Column]]]:
     """The names, and the other columns in sets that belong side by side."""
     guess = contest.guess.scores if contest.guess else {}
     rows = [(contest.title(name), scores, guess) for name, scores in contest.scores.items()]
@@ -103,8 +104,8 @@ def _columns(contest: Contest) -> tuple[Column, list[list[Column]]]:
     if contest.forward:
         rows.append(("The attacker, against x", contest.forward.scores, {}))
     groups = [{name: f"RMSE {name[5:]}"} for name in scored if name.startswith("rmse_") and not name.endswith("_se")]
-    sets = [{"rmse": "RMSE"}, *(groups or [{"median_error": "Median"}])]
-    sets.append({"coverage": f"{LEVEL:.0%} coverage", "nci": "NCI, dB"})
+    sets = [{"rmse": "RMSE"}, *(groups or [{"median_error": "Median"}] * with_median)]
+    sets.append({"coverage": f"{LEVEL:.0%} coverage", "nci": "NCI"})
     sets = sets if scored else [{"action_log_likelihood": "Log-likelihood per step"}]
     if any(scores.get("diverged") for _, scores, _ in rows):
         sets.insert(1, {"diverged": "Diverged, left out"})
@@ -146,7 +147,7 @@ def _cell(column: str, scores: Mapping[str, float], guess: Mapping[str, float]) 
         ratio = value / guess[column] if guess.get(column) else None
         return with_error(scores, column) + ("" if ratio is None else f" ({ratio:{'.2f' if ratio < 1e4 else '.0e'}})")
     if column == "coverage":
-        return f"{value:.0%}, {_in_words(value, scores.get('coverage_se', 0.0))}"
+        return f"{value:.0%} {_in_words(value, scores.get('coverage_se', 0.0))}"
     return format(value, {"diverged": "d", "median_error": "#.3g"}.get(column, ".2f")).rstrip(".")
 
 
