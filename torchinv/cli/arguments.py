@@ -74,8 +74,8 @@ def prepared(command: str, arguments: list[str]) -> Arguments:
 def _spelled_out(command: str, override: str, sweeping: bool) -> str:
     key, _, value = override.partition("=")
     if command == "evaluate" and key == "checkpoint" and not sweeping and _is_list_of_paths(value):
-        paths = (path.strip().strip("'\"") for path in value.removeprefix("[").removesuffix("]").split(","))
-        return f"{key}=[{','.join(_quoted(Path(path).expanduser()) for path in paths if path)}]"
+        listed = (path.strip().strip("'\"") for path in value.removeprefix("[").removesuffix("]").split(","))
+        return f"{key}=[{','.join(_quoted(Path(path).expanduser()) for path in listed if path)}]"
     if key in PATH_KEYS and value not in ("", "null") and value[0] not in "'\"" and "${" not in value:
         if sweeping and ("\\" in value or value.startswith(("choice(", "sort(", "shuffle(", "range("))):
             return override
