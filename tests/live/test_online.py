@@ -202,7 +202,7 @@ def test_float32_warns_of_a_state_that_it_cannot_resolve():
     system = ti.System(
         np.eye(2), [[1.0, 0.0]], process_noise=1e-4, sensor_noise=1.0, prior=ti.Gaussian([0.0, 1e7], 1e-2)
     )
-    with pytest.warns(ti.AccuracyWarning, match="Component 1"):
+    with pytest.warns(ti.AccuracyWarning, match="component 1"):
         ti.Online(ti.KF(system)).update(1.0)
 
 

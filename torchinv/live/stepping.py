@@ -1,6 +1,6 @@
 """One row of one track, checked and filtered as a call on whole sequences would do it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -41,7 +41,7 @@ def one_vector(name: str, value: Numbers, dim: int) -> Numbers:
     return value.detach().clone() if isinstance(value, Tensor) else value
 
 
-def default_input(filter: Filter, k: int) -> Tensor | None:
+def default_input(filter: Filter, k: int | Tensor) -> Tensor | None:
     """The input of step k for an update that gives none."""
     if not filter.input_dim:
         return None
@@ -50,7 +50,7 @@ def default_input(filter: Filter, k: int) -> Tensor | None:
     schedule = getattr(getattr(filter, "system", None), "inputs", None)
     if schedule is None or isinstance(schedule, Distribution):
         return first[0, 0]
-    return schedule(first.new_full((1, 1), k)).to(first).reshape(-1)
+    return schedule(first.new_zeros(1, 1) + k).to(first).reshape(-1)
 
 
 def checked(
@@ -65,16 +65,15 @@ def checked(
     return *data, changed(at, dt=dt, still=None if clock.dt else dt == 0)
 
 
-def first_belief(filter: Filter, given: Sequence[Numbers], u: Numbers, at: Step, generator: Generator | None) -> Belief:
-    """The belief at step 0, for a prior that reads the first row, or looks at the steps to come."""
-    like, dims = filter.zeros(), filter._data_dims()
-    row = {name: as_row(name, value, dims[name], like, True) for name, value in zip(dims, given, strict=True)}
-    if u is not None:
-        row["u"] = as_row("u", u, filter.input_dim, like, True)
+def first_belief(
+    filter: Filter, row: Mapping[str, Numbers], u: Tensor | None, dt: Numbers, generator: Generator | None
+) -> Belief:
+    """The belief at step 0, for a prior that reads the first `row`, or looks at the steps to come."""
+    like, dims = filter.zeros(), filter._data_dims() | {"u": filter.input_dim}
+    row = {name: as_row(name, value, dims[name], like, True) for name, value in row.items() if value is not None}
     # The later rows are not known yet, so they are taken to be like the first.
-    inputs = None if at.u is None else at.u.expand(1, MAX_STEPS, -1)
-    timeline = Timeline(1, MAX_STEPS, filter.input_dim, like, u=inputs, dt=at.dt, lengths=None)
-    with starting(timeline), showing(row):
+    inputs = None if u is None else u.expand(1, MAX_STEPS, -1)
+    with starting(Timeline(1, MAX_STEPS, filter.input_dim, like, u=inputs, dt=dt, lengths=None)), showing(row):
         return filter.init((), generator)
 
 
