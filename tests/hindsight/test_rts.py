@@ -348,3 +348,29 @@ def test_a_run_can_be_taken_up_from_a_filtered_belief(kind):
     belief = module.step(module.step(module.init(1), y[:, 0], ti.Step(1)), y[:, 1], ti.Step(2))
     rest = module._checked_data([y[:, 2:]], None, None, None, after=ti.Step(2))
     assert_close(smoothed(module, *rest, Options(), 2, belief).mean, module.smooth(y, lag=2).mean[:, 2:])
+
+
+@pytest.mark.slow
+def test_against_an_attacker_who_does_not_know_the_input():
+    """Its estimates are affine in its measurements, and autograd gives their joint Gaussian."""
+    system = ti.systems.Linear3Input(feedthrough=True, inverse_prior=ti.Gaussian([0.0] * 3, 0.0)).double()
+    attacker = ti.UnknownInputKF(system)
+    data = ti.simulate(system, attacker, 1, 4, seed=0)
+    y = data.x @ double([[1, 0], [1, 1], [0, 1]]) + data.u * double([0, 1])
+    mean = attacker(y).mean.flatten()
+    slope = torch.autograd.functional.jacobian(lambda y: attacker(y).mean, y).reshape(12, 8)
+    cov, g = 2 * slope @ slope.T, torch.eye(4).double().repeat_interleave(3, 1)
+    gain = cov @ g.T @ torch.linalg.inv(g @ cov @ g.T + 5 * torch.eye(4))
+    out = ti.InverseUnknownInputKF(system).smooth(data.x, data.a, u=data.u)
+    assert_close(out.mean.flatten(), mean + gain @ (data.a.flatten() - g @ mean))
+    assert_close(out.std.flatten().square(), (cov - gain @ g @ cov).diagonal())
+
+
+@pytest.mark.slow
+def test_a_large_batch_gives_what_its_runs_give_alone():
+    system = ti.systems.Linear3().double()
+    module, data = ti.InverseKF(system), ti.simulate(system, ti.KF(system), 600, 5, seed=0)
+    data.a[::2, 2] = torch.nan
+    out, few = module.smooth(data.x, data.a, lag=2), module.smooth(data.x[:2], data.a[:2], lag=2)
+    assert_close(out.mean[:2], few.mean)
+    assert_close(out.cov[:2], few.cov)

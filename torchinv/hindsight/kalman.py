@@ -19,7 +19,8 @@ from torchinv.core.transforms import Affine, quadratic_cov
 from torchinv.forward.gaussian import GaussianFilter
 from torchinv.forward.one_step import OneStepEKF
 from torchinv.forward.unknown_input import UnknownInputEKF
-from torchinv.hindsight.rts import GaussianSmoother, Pair, Rooted
+from torchinv.hindsight.pair import Pair, Rooted
+from torchinv.hindsight.rts import GaussianSmoother
 from torchinv.inverse.gaussian import InverseGaussianFilter
 from torchinv.inverse.loop_model import acting, commanding, driven, moved, output, replayed
 from torchinv.inverse.one_step import InverseOneStepEKF
@@ -48,6 +49,10 @@ class Inverse(GaussianSmoother):
 
 class InverseInLoop(Inverse):
     """The step of x tells of the last estimate, which gave the command. These models are made about zero."""
+
+    @property
+    def needs_roots(self) -> bool:
+        return True
 
     def follow(self, pair: Pair, before: Belief, after: Belief, data: Sequence[Tensor], at: Step) -> Pair:
         module, (x, a), attacker = self.module, data, before.attacker

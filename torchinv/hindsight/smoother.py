@@ -73,9 +73,9 @@ class Smoother(ABC):
         for row, at in enumerate(module._steps(belief, sequences, timeline, options)):
             active = None if timeline.active is None else timeline.active[:, row]
             stepped, framed, link = self.step(belief, frame, *_taken_in(module, belief, sequences, row, at))
-            # Every run has a first row.
-            is_whole = active is None or not row
-            belief, frame = (stepped, framed) if is_whole else select(active, (stepped, framed), (belief, frame))
+            if active is not None and row:  # Every run has a first row.
+                stepped, framed = select(active, (stepped, framed), (belief, frame))
+            belief, frame = stepped, framed
             filtered.add(kept(module, belief, Options(keep_cov=options.keep_cov)))
             records.append(Record(frame, link, active))
             if not row:
@@ -90,7 +90,8 @@ class Smoother(ABC):
             del records[: -lag - 1]
         pieces += reversed(list(self._from_the_end(records, block, options)))
 
-        causal = Estimate(**{"cov": None} | filtered.joined())
+        fields = filtered.joined()
+        causal = Estimate(cov=fields.pop("cov", None), **fields)
         causal = replace(causal, log_likelihood=causal.log_likelihood[:, -1].clone())
         result = replace(causal, **_joined(pieces))
         if result.rejected is not None and timeline.active is not None:
