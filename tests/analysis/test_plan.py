@@ -216,8 +216,8 @@ def test_attacker_with_jumps_gets_moves_that_no_neighbour_beats(attacker, noise)
 
 def test_moves_that_do_harm_are_dropped(monkeypatch):
     class Misled(plan_search.Descent):
-        def run(self, start, leaps):
-            return super().run(start, leaps)._replace(moves=start + 50)
+        def run(self, start, *others):
+            return super().run(start, *others)._replace(moves=start + 50)
 
     monkeypatch.setattr(plan_search, "Descent", Misled)
     with pytest.warns(ti.ConvergenceWarning, match="no better than none"):

@@ -17,7 +17,9 @@ MAX_CURVED = 1000  # numbers in a plan, for measuring its curvature
 MAX_DIFFERENCED = 64  # for slopes by differences, which take two simulations each
 MAX_DENSE = 200  # for SLSQP, where L-BFGS-B would do
 MAX_LEAPS, BLIND_LEAPS = 40, 6  # each by a factor of 4
-TOLERANCE, ROUGH_TOLERANCE = 1e-7, 2e-3  # shares of the gain
+# The share of the gain at which a descent stops, and its most iterations. A sampled limit is itself known only roughly.
+STOPS, SURPRISE_STOPS, ROUGH_STOPS = (1e-7, 100), (3e-4, 25), (2e-3, 10)
+FEWEST_ITERATIONS = 10
 SLACK = 1e-3  # by which a trial may pass a limit
 REFUSED = 1e6  # what the solvers get for moves that the model refuses, so that they back away
 
@@ -36,14 +38,16 @@ class Descent:
     def __init__(self, landscape: Landscape, units: Tensor, is_rough: bool) -> None:
         self.landscape, self.problem, self.units, self.is_rough = landscape, landscape.problem, units, is_rough
         self.count = math.prod(self.problem.shape)
-        self.is_limited = self.problem.max_move is not None or self.problem.max_surprise is not None
+        self._surprise_curvature: Tensor | None = None
+        self._has_met_limit = False  # on surprise
         self._differenced: tuple[Tensor, Tensor] | None = None
 
-    def run(self, start: Tensor, leaps: bool) -> Outcome:
+    def run(self, start: Tensor, leaps: bool, patience: float) -> Outcome:
+        """`patience` is the share of the usual iterations that this round may take."""
         before, was_rough = float(self.landscape.measure(start)[0]), self.is_rough
         curvature = None if was_rough else self._curvature(start)
         point = self._leap(start, curvature) if leaps or self.is_rough != was_rough else start
-        point, is_stationary = self._descend(point, curvature)
+        point, is_stationary = self._descend(point, curvature, patience)
         return Outcome(point, before, float(self.landscape.measure(point)[0]), is_stationary, self.is_rough)
 
     def _size(self, moves: Tensor) -> float:
@@ -70,10 +74,17 @@ class Descent:
         self.is_rough = not unexplained.abs().mean() <= ROUGH * changes.abs().mean() + landscape.rounding
         if self.is_rough or count > min(samples, MAX_CURVED):
             return None
-        columns = ((later - slopes[kept]) * self.units).flatten(1) / step
-        totals = columns.new_zeros(count, count).index_add(0, numbers[kept], columns)
-        matrix = totals / numbers[kept].bincount(minlength=count).clamp_min(1)[:, None]
-        return matrix + torch.diag(2 * self.problem.effort * self.units.square().repeat(len(point)))
+
+        def averaged(differences: Tensor) -> Tensor:
+            columns = (differences * self.units).flatten(1) / step
+            totals = columns.new_zeros(count, count).index_add(0, numbers[kept], columns)
+            return totals / numbers[kept].bincount(minlength=count).clamp_min(1)[:, None]
+
+        if here.surprise is not None:
+            self._surprise_curvature = averaged((there.slopes(True) - here.slopes(True))[kept]).nan_to_num(0, 0, 0)
+        return averaged(later - slopes[kept]) + torch.diag(
+            2 * self.problem.effort * self.units.square().repeat(len(point))
+        )
 
     def _slopes(self, point: Tensor, of_surprise: bool = False) -> Tensor:
         landscape = self.landscape
@@ -105,6 +116,7 @@ class Descent:
 
     def _height(self, moves: Tensor) -> float:
         found = self.landscape.measure(moves)
+        self._has_met_limit |= bool((found[1:] > -0.1).any())
         return float(found[0]) if (found[1:] <= SLACK).all() else math.inf
 
     def _along(self, point: Tensor, height: float, direction: Tensor, retreats: int) -> tuple[float, Tensor]:
@@ -139,11 +151,15 @@ class Descent:
         reach = float((point / self.units).norm()) or 1.0
         if curvature is None or is_diagonal:
             return units * reach / math.sqrt(2)
-        # A limit bends the path of the search, so it sets a least curvature. So does the distance from the start.
-        # But where all samples agree on the curvature, the cost is quadratic, and Newton's step can be of any length.
+        # A limit bends the path of the search. Its multiplier is about the gain over the room that it leaves.
+        if self._has_met_limit and self._surprise_curvature is not None:
+            curvature = curvature + self._surprise_curvature * gain / max(self.landscape.limit - 1, 0.05) / 2
+        # Where all samples agree on the curvature, the cost is quadratic, and Newton's step can be of any length.
         is_quadratic = _asymmetry(curvature) < 1e-8 * float(curvature.abs().max())
-        longest = 1 if self.is_limited else 1e10 if is_quadratic else 1e3
-        least = max(float((self._slopes(point) * self.units).norm()) / reach / longest, 1e-12 * gain / reach**2)
+        longest = reach * (1e10 if is_quadratic else 1e3)
+        if self.problem.max_move is not None:
+            longest = min(longest, float((self.problem.max_move / self.units).max()) * math.sqrt(len(point)))
+        least = max(float((self._slopes(point) * self.units).norm()) / longest, 1e-12 * gain / reach**2)
         # The components of a move may differ in units. Its steps do not, so a late effect earns no larger move.
         strength = curvature.diagonal().abs().view_as(point).amax(0)
         stretch = torch.where(strength > 0, strength + least, strength.max() + least).rsqrt().repeat(len(point))
@@ -153,7 +169,7 @@ class Descent:
         basis: Tensor = (units * stretch)[:, None] * vectors * (gain / values.abs().maximum(floors)).sqrt()
         return basis
 
-    def _descend(self, start: Tensor, curvature: Tensor | None) -> tuple[Tensor, bool]:
+    def _descend(self, start: Tensor, curvature: Tensor | None, patience: float) -> tuple[Tensor, bool]:
         from scipy.optimize import Bounds, minimize  # torch's L-BFGS takes no limits
 
         landscape, limit = self.landscape, self.problem.max_move
@@ -161,9 +177,9 @@ class Descent:
         gain = max(abs(float(first[0])), landscape.rounding) or float((slope * self.units).norm()) or 1.0
         is_dense = self.count <= MAX_DENSE or isinstance(limit, float) or len(first) > 1
         has_bounds = isinstance(limit, Tensor) and not is_dense
+        best, height = start, self._height(start)
         basis = self._basis(start, curvature, gain, has_bounds)
         basis = torch.diag(basis) if basis.ndim == 1 and is_dense else basis
-        best, height = start, self._height(start)
 
         def at(offset: np.ndarray) -> Tensor:
             given = torch.tensor(offset).to(start)
@@ -180,7 +196,8 @@ class Descent:
                 best, height = (moves, there) if there < math.inf else (best, height)
             return torch.cat([found[:1] / gain, -found[1:]]).nan_to_num(0.0, REFUSED, -REFUSED).numpy(force=True)
 
-        tolerance, steps = (ROUGH_TOLERANCE, 10) if self.is_rough else (TOLERANCE, 100)
+        tolerance, steps = ROUGH_STOPS if self.is_rough else SURPRISE_STOPS if len(first) > 1 else STOPS
+        steps = max(round(patience * steps), FEWEST_ITERATIONS)
         options: dict[str, Any] = {"method": "L-BFGS-B", "options": {"ftol": tolerance, "maxiter": steps, "maxcor": 50}}
         if is_dense:
             limits = [

@@ -88,12 +88,12 @@ class Reading(NamedTuple):
     costs: Tensor  # (samples,)
     surprise: Tensor | None  # (samples, steps)
 
-    def slopes(self) -> Tensor:
-        """Each sample's own gradient."""
-        if not self.costs.requires_grad:
+    def slopes(self, of_surprise: bool = False) -> Tensor:
+        """Each sample's own gradient, of its cost or of its mean surprise."""
+        values = self.surprise.mean(1) if of_surprise and self.surprise is not None else self.costs
+        if not values.requires_grad:
             return torch.zeros_like(self.moves)
-        total = self.costs.nansum()
-        return torch.autograd.grad(total, self.moves, retain_graph=True, materialize_grads=True)[0]
+        return torch.autograd.grad(values.nansum(), self.moves, retain_graph=True, materialize_grads=True)[0]
 
 
 class Landscape:
@@ -112,7 +112,9 @@ class Landscape:
         require_few_lost(self.kept)
         self._last = anchor.clone(), here
         self.rounding = 16 * torch.finfo(here.costs.dtype).eps * float(self.idle[self.kept].abs().mean())
-        self.offset = None if here.surprise is None else ceiling - here.surprise.detach()[self.kept].mean(0)
+        self.limit, self.offset = problem.max_surprise or math.inf, anchor.new_zeros(0)
+        if ceiling is not None and here.surprise is not None:
+            self.offset = ceiling - here.surprise.detach()[self.kept].mean(0)
 
     def read(self, moves: Tensor, with_graph: bool = False) -> Reading | None:
         """None if the model refuses these moves."""
@@ -127,11 +129,11 @@ class Landscape:
     def measure(self, moves: Tensor, with_graph: bool = False) -> Tensor:
         """The objective, followed by each step's surprise as a share of its limit, less 1. Infinite on failure."""
         problem, reading = self.problem, self.read(moves, with_graph)
-        found = moves.new_full((1 + len(moves) * (self.offset is not None),), math.inf)
+        found = moves.new_full((1 + len(self.offset),), math.inf)
         if reading is not None:
             found[0] = (reading.costs.detach() - self.idle)[self.kept].double().mean() + problem.spent(moves)
             if reading.surprise is not None:
-                found[1:] = (reading.surprise.detach()[self.kept].mean(0) + self.offset) / problem.max_surprise - 1
+                found[1:] = (reading.surprise.detach()[self.kept].mean(0) + self.offset) / self.limit - 1
         self.has_failed |= not found.isfinite().all()
         return found if found.isfinite().all() else torch.full_like(found, math.inf)
 
@@ -145,7 +147,7 @@ class Landscape:
         reading = self.read(moves, with_graph=True)
         if reading is None or reading.surprise is None or not reading.surprise.requires_grad:
             return moves.new_zeros(len(moves), *moves.shape)
-        shares = reading.surprise[self.kept].mean(0) / self.problem.max_surprise
+        shares = reading.surprise[self.kept].mean(0) / self.limit
 
         def rows(weights: Tensor, **options: Any) -> Tensor:
             (slopes,) = torch.autograd.grad(shares, reading.moves, weights, retain_graph=True, **options)

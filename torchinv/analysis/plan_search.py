@@ -10,8 +10,8 @@ from torchinv.analysis.plan_descent import MAX_CURVED, MAX_DIFFERENCED, SLACK, D
 from torchinv.analysis.plan_objective import Landscape, Problem, require_few_lost
 from torchinv.analysis.plan_rollout import Draws, Runs
 
-ROUNDS = 5
-FIRST_SAMPLES, MOST_SAMPLES, FRESH_SAMPLES, SURPRISE_SAMPLES = 256, 4096, 2048, 16_384
+ROUNDS = 4
+FIRST_SAMPLES, MOST_SAMPLES, FRESH_SAMPLES, SURPRISE_SAMPLES = 256, 4096, 2048, 8192
 BUDGET = 2_000_000  # numbers that the beliefs of all samples and steps may hold, in a simulation with gradients
 SETTLED_GAIN, SETTLED_MOVES, NOISY_GAIN = 1e-3, 0.05, 0.05  # what new draws may still change, as shares
 AIMED_MARGIN, LEAST_MARGIN = 3.0, 2.0  # standard errors that the surprise stays below its limit
@@ -29,7 +29,8 @@ class Sizes(NamedTuple):
     def chosen(cls, problem: Problem, samples: int | None, entries: int) -> "Sizes":
         """`entries` is how many numbers a sample holds at one step."""
         affordable, count = max(BUDGET // (entries * problem.shape[0]), 64), math.prod(problem.shape)
-        most = samples or min(MOST_SAMPLES, affordable)
+        # A limit on surprise makes each iteration several times dearer, and has its own larger set of draws.
+        most = samples or min(MOST_SAMPLES // (4 if problem.max_surprise else 1), affordable)
         first = samples or max(min(FIRST_SAMPLES, most // 2), count if count <= min(most, MAX_CURVED) else 0)
         surprise = max(min(SURPRISE_SAMPLES, 16 * affordable), most)
         fresh = surprise if problem.max_surprise else min(FRESH_SAMPLES, 4 * affordable)
@@ -50,7 +51,7 @@ def search(problem: Problem, guess: Tensor, units: Tensor, sizes: Sizes, seed: i
     for number in range(ROUNDS):
         ceiling = None if problem.max_surprise is None else _surprise(problem, moves, many, AIMED_MARGIN)
         landscape = Landscape(problem, Draws(samples, (seed, SEARCH, samples)), moves, ceiling)
-        outcome = Descent(landscape, units, is_rough).run(moves, leaps=number == 0)
+        outcome = Descent(landscape, units, is_rough).run(moves, number == 0, sizes.first / samples)
         gained = (outcome.before - outcome.after) / max(abs(outcome.after), landscape.rounding, 1e-300)
         has_stayed = ((outcome.moves - moves) / units).norm() <= SETTLED_MOVES * (moves / units).norm()
         moves, is_rough = outcome.moves, outcome.is_rough
@@ -67,7 +68,10 @@ def search(problem: Problem, guess: Tensor, units: Tensor, sizes: Sizes, seed: i
             "the search took its slopes from differences, and the plan is approximate."
         )
     if not converged:
-        trouble = "The search did not settle, so better moves may exist. A larger effort or max_move steadies it."
+        trouble = (
+            "The search used up its iterations before it settled, so better moves may exist. Give these as guess to "
+            "go on. A larger effort steadies it."
+        )
     elif is_rough and moves.numel() > MAX_DIFFERENCED:
         trouble = (
             "Gradients miss much of how the cost changes, as they do when an attacker resamples or has a gate, so "
@@ -84,24 +88,22 @@ def _checked(problem: Problem, found: Found, many: Draws, samples: int, seed: in
     if limit is not None:
         trials = (share * found.moves for share in SHRINKAGES)
         moves = next((one for one in trials if _surprise(problem, one, many, LEAST_MARGIN).max() <= limit), None)
-        level = _surprise(problem, idle, many, LEAST_MARGIN)
         if moves is None:
+            level = _surprise(problem, idle, many, LEAST_MARGIN)
             trouble = (
                 f"No moves were found that keep the surprise within {limit:g}, so the plan makes none. Even then it "
                 f"may be {float(level.max()):.3g} in row {int(level.argmax())}. Raise max_surprise."
             )
             return Found(idle, False, False, [], trouble)
         found = found._replace(moves=moves)
-        if level.max() > limit:  # Not moving is no alternative.
-            return found
     if not found.moves.any():
         return found._replace(notes=[*found.notes, "No move was found that lowers the cost."])
     draws = Draws(max(samples, FIRST_SAMPLES), (seed, CHECK))
     with torch.no_grad():
         losses = problem.play(found.moves, draws)[1] + problem.spent(found.moves) - problem.play(idle, draws)[1]
     loss, error = mean_and_error(losses.view(2, -1).mean(0))  # Mirror images are not independent.
-    if loss <= 0:
-        return found
+    if loss <= 0 or (limit is not None and _surprise(problem, idle, many, LEAST_MARGIN).max() > limit):
+        return found  # Moves that are needed to meet the limit may cost more than none.
     trouble = "On new draws, the moves that were found did no better than none, so the plan makes none."
     if loss <= 2 * error:
         return found._replace(moves=idle, notes=[*found.notes, trouble])

@@ -164,6 +164,7 @@ def _checked_guess(guess: Numbers, through: Tensor, steps: int) -> Tensor:
 @torch.no_grad()
 def _result(problem: Problem, found: Found, draws: Draws, like: Tensor, is_information: bool) -> Plan:
     runs, costs = problem.play(found.moves, draws)
+    problem.world.keeps_surprise = False
     idle = problem.play(0 * found.moves, draws)[1] if found.moves.any() else costs
     require_few_lost(kept := costs.isfinite())
     (cost, error), notes = mean_and_error(costs), list(found.notes)
