@@ -41,7 +41,7 @@ class Start(NamedTuple):
         like = system.zeros().double()
         inverse, belief = (None, None) if start is None else _one_track(start, system)
         if k is None and isinstance(start, Online):
-            k = Step(start.k, t=start._clock.t, u=start._last_u)
+            k = Step(start.k, t=start._clock.t, u=start._current()[1])
         if k is None and start is not None:
             raise InputError("A belief does not know its step. Give k, the number of rows that it has seen.")
         after = k if isinstance(k, Step) else Step(require_count("k", 0 if k is None else k, minimum=0))
