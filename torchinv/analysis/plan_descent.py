@@ -18,7 +18,7 @@ MAX_DIFFERENCED = 64  # for slopes by differences, which take two simulations ea
 MAX_DENSE = 200  # for SLSQP, where L-BFGS-B would do
 MAX_LEAPS, BLIND_LEAPS = 40, 6  # each by a factor of 4
 # The share of the gain at which a descent stops, and its most iterations. A sampled limit is itself known only roughly.
-STOPS, SURPRISE_STOPS, ROUGH_STOPS = (1e-7, 100), (3e-4, 25), (2e-3, 10)
+STOPS, SURPRISE_STOPS, ROUGH_STOPS = (1e-7, 100), (3e-5, 25), (2e-3, 10)
 FEWEST_ITERATIONS = 10
 SLACK = 1e-3  # by which a trial may pass a limit
 REFUSED = 1e6  # what the solvers get for moves that the model refuses, so that they back away
@@ -214,7 +214,7 @@ class Descent:
             lambda z: measured(z)[0], np.zeros(self.count), jac=lambda z: pulled(self._slopes(at(z))) / gain, **options
         )
         # A line search also fails at the very bottom, where rounding or jumps hide what is left to gain.
-        has_stalled = float(first[0]) - height <= max(10 * tolerance, 1e-4) * gain and not landscape.has_failed
+        has_stalled = float(first[0]) - height <= max(10 * tolerance, 1e-3) * gain and not landscape.has_failed
         return self.problem.allowed(best), bool(result.success or has_stalled) and height < math.inf
 
     def _room(self, moves: Tensor) -> Tensor:
