@@ -62,6 +62,27 @@ def test_pieces_give_the_smoothed_estimates_of_the_whole(log, monkeypatch, kind,
     assert_close(torch.cat([out.mean, out.std], -1)[places], values)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [ti.PF, ti.EnKF])
+def test_a_sampling_smoother_in_pieces_is_near_the_exact_one(log, monkeypatch, kind):
+    monkeypatch.setattr(prediction, "MAX_STEPS", 4)
+    system, exact = drifting(), ti.EKF(drifting())
+    sampled, smoothed, filtered = (
+        written(log, module, smooth_lag=lag)[0] for module, lag in ((kind(system, 1000), 3), (exact, 3), (exact, None))
+    )
+    assert np.abs(sampled - smoothed).mean() < np.abs(filtered - smoothed).mean() / 3
+
+
+@pytest.mark.slow
+def test_a_trained_filter_smooths_in_pieces_as_it_does_whole(trained, log, monkeypatch):
+    pd.read_csv(log).drop(columns=["t", "u0"]).to_csv(log, index=False)
+    module = ti.load(trained / "best.ckpt")
+    whole, other_draws = (written(log, module, smooth_lag=3, seed=seed)[0] for seed in (0, 1))
+    monkeypatch.setattr(prediction, "MAX_STEPS", 4)
+    pieces = written(log, module, smooth_lag=3)[0]
+    assert np.abs(pieces - whole).mean() < 1.5 * np.abs(other_draws - whole).mean()
+
+
 def test_a_lag_keeps_the_pieces_small(log, monkeypatch):
     monkeypatch.setattr(prediction, "MAX_STEPS", 4)
     piece, asked = prediction.Spool.piece, []

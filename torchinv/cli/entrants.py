@@ -19,7 +19,7 @@ Specs = dict[str, dict[str, Any]]
 def entrants(settings: Settings) -> tuple[dict[str, Filter], Settings]:
     """By name, and the settings once the first checkpoint has had its say. inverse=none scores the attackers."""
     key, group = ("defenders", "inverse") if settings["inverse"] or settings["defenders"] else ("attackers", "forward")
-    specs, filters = lineup(settings, key, group), {}
+    specs, filters = lineup(settings, key, group), dict[str, Filter]()
     if settings.config.get("assumptions"):
         specs = _with_assumptions(settings, specs, group)
     if isinstance(settings["checkpoint"], list):

@@ -1,5 +1,8 @@
 """Runs a filter over sequences that are too long to hold at once."""
 
+from collections.abc import Callable
+from typing import cast
+
 from torch import Generator, Tensor
 
 from torchinv.core.driver import Options
@@ -52,9 +55,8 @@ class Piecewise:
         With `ahead=lag`, those before them get the estimates of one call on the whole. With None the runs end here.
         """
         if self.last.k == 0:
-            estimate: Estimate = self.module.smooth(
-                *data, lag=lag, u=u, dt=dt, lengths=lengths, generator=self.options.generator
-            )
+            whole = cast(Callable[..., Estimate], self.module.smooth)
+            estimate = whole(*data, lag=lag, u=u, dt=dt, lengths=lengths, generator=self.options.generator)
         else:
             sequences, timeline = self.module._checked_data(data, u, dt, lengths, after=self.last)
             estimate = smoothed(self.module, sequences, timeline, self.options, lag, belief=self.belief)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -67,7 +67,11 @@ def fit(fitted: Fitted, name: str | None = None, *, ax: "Axes | None" = None) ->
     dots = ax.plot(*(places[known], values[known])[order], "o", markersize=5)[0]
     (ax.vlines if is_curve else ax.hlines)(places[known], low[known], high[known], color=dots.get_color())
     if not known.all():
-        style = {"color": dots.get_color(), "markerfacecolor": "none", "label": "not determined by the data"}
+        style: dict[str, Any] = {
+            "color": dots.get_color(),
+            "markerfacecolor": "none",
+            "label": "not determined by the data",
+        }
         ax.plot(*(places[~known], values[~known])[order], "o", **style)
         ax.legend(loc="best", fontsize="small")
     title = f"{plain(rows[0].name) if is_one_number else 'value'}, with its 95% interval"
@@ -161,10 +165,10 @@ def plan(
         pair, (across, up) = chosen_pair(components, names, dim)
         ax = axis(ax, (6, 5.5))
         for label, samples in drawn.items():
-            mean = samples[..., pair].mean(0)
+            mean, ends = samples[..., pair].mean(0), samples[:MAX_ENDS, -1][:, pair]
             colour = line(ax, mean[:, 0], mean[:, 1], label).get_color()
-            ax.scatter(*mean[0], marker="s", s=25, color=colour)
-            ax.scatter(*samples[:MAX_ENDS, -1, pair].T, s=8, color=colour, alpha=0.3, linewidths=0)
+            ax.scatter(mean[0, 0], mean[0, 1], marker="s", s=25, color=colour)
+            ax.scatter(ends[:, 0], ends[:, 1], s=8, color=colour, alpha=0.3, linewidths=0)
         equal_scales(ax).set(xlabel=across, ylabel=up)
     else:
         index, name = chosen_component(component, names, dim)

@@ -57,7 +57,7 @@ def errors(
         totals, counts = (totals.cumsum(), counts.cumsum()) if averaged else (totals, counts)
         return np.asarray(np.sqrt(totals / np.where(counts > 0, counts, np.nan)))
 
-    chosen = [None if components is None else _listed(components), _listed(angles)]
+    chosen = None if components is None else _listed(components), _listed(angles)
     scored = list(_scored(estimates, truth, lengths, *chosen))
     styles: list[dict[str, object]] = [{"linestyle": DASHES[index % len(DASHES)]} for index in range(len(scored))]
     if guess is not None:

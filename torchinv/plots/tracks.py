@@ -131,7 +131,7 @@ def path(
     others = {"truth": runs.beside("truth", truth), "guess": runs.beside("guess", guess)}
     mean, cov, ax = runs.mean[0][:, pair], runs.field("cov"), axis(ax, (6, 5.5))
     colour = line(ax, mean[:, 0], mean[:, 1], label + _ending(runs), linewidth=1.5).get_color()
-    ax.scatter(*mean[:1].T, marker="s", s=25, color=colour, zorder=3)
+    ax.scatter(mean[:1, 0], mean[:1, 1], marker="s", s=25, color=colour, zorder=3)
     for step in np.linspace(len(mean) - 1, 0, count).round().astype(int)[::-1]:
         if cov is not None and np.isfinite(block := cov[0, step][np.ix_(pair, pair)]).all():
             variances, directions = np.linalg.eigh(block)

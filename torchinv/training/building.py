@@ -22,7 +22,7 @@ from torchinv.model.system import System
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 # Keys that the configs gained after users could swap in their own classes, with the values that change nothing.
-LATER_KEYS = {
+LATER_KEYS: dict[str, Any] = {
     "gate": None,
     "alpha": 1.0,
     "beta": 0.0,

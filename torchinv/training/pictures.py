@@ -206,7 +206,8 @@ def _grid(
 
     bottom = BOTTOM + 0.15 + LEGEND_LINE * legend_lines
     width, height = columns * (LEFT + panel[0]) + RIGHT, TOP + rows * (panel[1] + between) - between + bottom
-    figure = Figure(figsize=(width, height), layout="none")
+    figure = Figure(figsize=(width, height))
+    figure.set_layout_engine("none")
     margins = {"left": LEFT / width, "right": 1 - RIGHT / width, "bottom": bottom / height, "top": 1 - TOP / height}
     spacing = margins | {"wspace": LEFT / panel[0], "hspace": between / panel[1]}
     figure.suptitle(plain(fill(title, int(11 * width))), y=1 - 0.08 / height, fontsize="large")

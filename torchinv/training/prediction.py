@@ -206,7 +206,7 @@ def _estimate(
             if all_end := start + data.x.shape[1] == log.lengths[runs].max():
                 steps = data.x.shape[1]
             if smoothing:
-                more = {"lag": smoothing.lag, "ahead": None if all_end else ahead}
+                more: dict[str, Any] = {"lag": smoothing.lag, "ahead": None if all_end else ahead}
                 with warnings.catch_warnings(action="ignore", category=DivergenceWarning):
                     estimate = track.smooth(*sequences(module, data), **data.context, **more)
             else:

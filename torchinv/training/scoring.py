@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Generator, Tensor
@@ -91,7 +91,7 @@ def run_filter(
     size = len(data) if module.training and torch.is_grad_enabled() else runs_per_chunk(module, chunk_runs)
     if smoothing and chunk_runs is None:
         size = min(size, max(1, rows_to_smooth(module) // data.x.shape[1]))
-    call: Callable[..., Estimate] = partial(module.smooth, lag=smoothing.lag) if smoothing else module
+    call = partial(cast(Callable[..., Estimate], module.smooth), lag=smoothing.lag) if smoothing else module
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DivergenceWarning)
         for runs in (data[start : start + size] for start in range(0, len(data), size)):
