@@ -39,7 +39,7 @@ def reference(module, data, run, length, lag=None):
 @pytest.mark.parametrize(
     "kind",
     [
-        *(ti.KF, ti.InverseKF, ti.InverseUKF),
+        *(ti.KF, ti.InverseKF, slow(ti.InverseUKF)),
         *map(
             slow, (ti.SOEKF, ti.DEKF, ti.UKF, ti.CQKF, ti.OneStepEKF, ti.OneStepSOEKF, partial(ti.GSEKF, components=1))
         ),
@@ -223,7 +223,7 @@ def test_angles_cross_the_cut(kind):
     assert_close(out.cov, expected.cov)
 
 
-@pytest.mark.parametrize(("kind", "lag"), [(ti.InverseKF, None), slow(ti.KF, 1), slow(ti.InverseUKF, 2)])
+@pytest.mark.parametrize(("kind", "lag"), [(ti.KF, 1), slow(ti.InverseKF, None), slow(ti.InverseUKF, 2)])
 def test_gradients_through_a_singular_prediction(kind, lag):
     system = ti.systems.Linear3(inverse_prior=ti.Gaussian([1.0] * 3, [1.0, 0.0, 0.0])).double()
     module, data = kind(system), gapped_runs(system, 4)

@@ -35,8 +35,8 @@ def coverage(out, truth, rows=slice(None)):
 @pytest.mark.parametrize(
     "kind",
     [
-        *(ti.EnKF, assuming_kf(ti.InversePF)),
-        *map(slow, (ti.PF, ti.GPF, assuming_kf(ti.InverseEnKF), assuming_kf(ti.InverseGPF))),
+        *(ti.EnKF, ti.PF),
+        *map(slow, (ti.GPF, *map(assuming_kf, (ti.InversePF, ti.InverseEnKF, ti.InverseGPF)))),
         slow(partial(ti.PF, resampler=ti.resampling.Soft(), ess_threshold=0.5)),
         slow(assuming_kf(ti.InversePF, guided=True, auxiliary=True)),
         slow(lambda system, count: ti.GSPF(system, 1, count)),
