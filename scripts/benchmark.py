@@ -14,7 +14,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import gradients, inverse, kalman, long_runs, scaling
+from benchmarks import gradients, inverse, kalman, live, long_runs, scaling
 from benchmarks.measuring import Result
 from torchinv.data.writing import atomic
 
@@ -23,7 +23,7 @@ PACKAGES = {"torchinv", "torch", "numpy", "pydpf", "pot", "filterpy", "dynamax",
 
 def cases(steps: int) -> dict[str, Callable[[int], Iterator[Result]]]:
     measures = [gradients.transport, gradients.soft, inverse.inverse, kalman.nonlinear, kalman.linear, kalman.online]
-    measures += [long_runs.long_runs, scaling.scaling, scaling.streaming]
+    measures += [live.live, long_runs.long_runs, scaling.scaling, scaling.streaming]
     return {measure.__name__: measure for measure in measures} | {"rkhs": partial(scaling.rkhs, steps=steps)}
 
 

@@ -1,5 +1,7 @@
 """The driver's step under torch.compile."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -39,8 +41,7 @@ def compiled_advance(**settings: Any) -> Advance:
             at = changed(row.at, k=0, generator=None)
             source = stream(row.at.generator, row.observations[0].device)
             state = None if getattr(module, "_checks_own_cov", False) else source.get_state()  # Those draw nothing.
-            # A graph cannot take a generator, and would take the step's number for a constant.
-            with as_global(row.at.generator), torch.compiler.config.patch(dynamic_sources="L['step_number']"):
+            with as_global(row.at.generator), _varying("step_number"):  # A graph cannot take a generator.
                 stepped, fields, in_doubt = compiled(module, belief, Row(at, *row[1:]), options, row.at.k)
             if not in_doubt:
                 return stepped, fields
@@ -49,6 +50,18 @@ def compiled_advance(**settings: Any) -> Advance:
         return in_one_layout(module, belief, row, options)
 
     return advance
+
+
+@contextmanager
+def _varying(argument: str) -> Iterator[None]:
+    """Keeps the compiler from taking an integer for a constant. `config.patch` would slow every step."""
+    config = torch.compiler.config
+    before = config.dynamic_sources
+    config.dynamic_sources = f"{before},L['{argument}']".lstrip(",")
+    try:
+        yield
+    finally:
+        config.dynamic_sources = before
 
 
 def _laid_out(tensor: Tensor) -> Tensor:

@@ -79,7 +79,7 @@ class Intake(Module, ABC):
                     seen = data[-1] if name == "u" else data[-1] * torch.nan  # No sensor reads the previous input.
                     at = changed(at, **{name: self._filled(name, per_sample(u, seen), seen, at.k, at.dt, at.t)})
             self._require_resolution(data, given, at)
-            usual = None if at.dt is None else self._fixed_step()
+            usual = None if at.dt is None or like.is_meta else self._fixed_step()
             if isinstance(at.dt, Tensor) and usual is not None and are_irregular(at.dt, usual or 1.0):
                 self._report_gaps()
         return *data[:-1], self._heeded(data[-1], at), at

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.compiler import is_compiling
 from torch.nn.functional import pad
 
 from torchinv.core.correntropy import Robustness
@@ -26,6 +27,7 @@ from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.core.tensors import tree_map
 from torchinv.core.transforms import Affine
+from torchinv.core.unrolled import pinned
 
 # Even square roots in float64 cannot bring a variance down by more than this at once. The floor spares a noise that
 # is tiny only to stand for a perfect sensor.
@@ -93,6 +95,7 @@ def condition(
 ) -> Conditioned:
     """Update on `observation`, skipping its NaN components. `spaces` are the state's and the observation's."""
     innovation, mask = spaces[1].masked_residual(observation, sensor.value)
+    innovation = pinned(innovation, 1) if is_compiling() else innovation
     prior_cov, sensor = _without_copies(belief.cov, sensor if mask is None else observed_part(sensor, mask))
     gain, nominal = gain_of(prior_cov, sensor, mask)
     noise_cov = sensor.noise_cov

@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchinv.core.arrays import moved
+from torchinv.core.axes import Axes
 from torchinv.core.errors import AccuracyWarning, InputError, require_count
 from torchinv.core.factor import EPSILON, Covariance, Factor, dense
 from torchinv.core.linalg import Whitener, cholesky, diagonal, matmul, weighted_cov, whitener
@@ -54,7 +56,8 @@ class PointRule(Transform):
 
     def offsets(self, factor: Tensor) -> tuple[Tensor, Tensor]:
         """The points' offsets from the mean (..., N, dim) and their weights (..., N)."""
-        nodes, weights = (torch.from_numpy(values).to(factor) for values in self._cached_nodes(factor.shape[-1]))
+        known = self._cached_nodes(factor.shape[-1])
+        nodes, weights = (moved(torch.from_numpy(values).to(factor.dtype), factor.device) for values in known)
         offsets = matmul(nodes, factor.mT)
         return offsets, weights.expand(offsets.shape[:-1])
 
@@ -65,6 +68,9 @@ class PointRule(Transform):
 
     def __call__(self, function: Function, mean: Tensor, cov: Covariance, space: Space) -> Affine:
         white = whitener(cov.expand(*mean.shape, -1))
+        if self._paired is not None and not isinstance(cov, Factor):
+            model = self._paired.model(lambda offsets: _unwrapped(function, mean, offsets, space), white)
+            return model._replace(value=space.wrap(model.value))
         offsets, weights = self.offsets(white.factor)
         outputs = _unwrapped(function, mean, offsets, space)
         model = self.regress(self._inputs(offsets, weights), white, outputs, weights, Space(space.dim), cov)
@@ -108,6 +114,11 @@ class PointRule(Transform):
 
     def require_resolved(self, name: str, function: Function, x: Tensor) -> None:
         """Refuse a function whose rounding, near the probe states x, would swamp the distance between the points."""
+
+    @property
+    def _paired(self) -> Axes | None:
+        """The same rule in a cheaper form, if it has one."""
+        return None
 
     def _average(self, values: Tensor, weights: Tensor) -> Tensor:
         return Space(values.shape[-1]).mean(values, weights)
@@ -186,6 +197,10 @@ class Unscented(PointRule):
         weights = np.array([self.kappa] + [0.5] * 2 * dim) / size
         return np.concatenate([np.zeros((1, dim)), size**0.5 * _axes(dim)]), weights
 
+    @property
+    def _paired(self) -> Axes | None:
+        return Axes(float(self.kappa), has_centre=True) if type(self) is Unscented else None
+
 
 @dataclass(frozen=True)
 class Cubature(PointRule):
@@ -193,6 +208,10 @@ class Cubature(PointRule):
 
     def nodes(self, dim: int) -> Nodes:
         return dim**0.5 * _axes(dim), np.full(2 * dim, 0.5 / dim)
+
+    @property
+    def _paired(self) -> Axes | None:
+        return Axes(0.0, has_centre=False) if type(self) is Cubature else None
 
 
 @dataclass(frozen=True)

@@ -135,6 +135,11 @@ def is_stored(tensor: Tensor) -> bool:
     return not tensor.is_meta
 
 
+def as_number(tensor: Tensor) -> float | None:
+    """A single number that is at hand and that nothing differentiates, on which Python is faster than torch."""
+    return tensor.item() if tensor.ndim == 0 and is_at_hand(tensor) and is_plain(tensor) else None
+
+
 def is_plain(tensor: Tensor) -> bool:
     """Whether nothing differentiates it. `requires_grad` misses forward mode, and the outer levels of torch.func."""
     return not tensor.requires_grad and is_unwrapped(tensor) and unpack_dual(tensor).tangent is None

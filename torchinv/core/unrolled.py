@@ -43,6 +43,20 @@ def pinned(tensor: Tensor, own_axes: int = 2) -> Tensor:
     return torch.stack(tensor.movedim(back, front).unbind()).movedim(front, back)
 
 
+def laid_out(matrices: Tensor) -> Tensor:
+    """The same values and shape, in the layout that suits elementwise operations on this batch."""
+    if is_compiling():
+        return pinned(matrices)
+    return batch_innermost(matrices) if pays(matrices) else matrices
+
+
+def joined_rows(parts: list[Tensor]) -> Tensor:
+    """torch.cat(parts, -2), which would put the batch outermost."""
+    if not pays(parts[0]):
+        return torch.cat(parts, -2)
+    return _batch_first(torch.cat([part.movedim((-2, -1), (0, 1)) for part in parts]))
+
+
 def from_rows(rows: list[Tensor]) -> Tensor:
     if is_compiling():
         return pinned(torch.stack(rows, -2))

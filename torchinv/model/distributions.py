@@ -20,7 +20,7 @@ from torchinv.core.linalg import (
     whitener,
 )
 from torchinv.core.module import Module, Numbers, as_tensor
-from torchinv.core.shortcuts import refusing, surely, surely_finite
+from torchinv.core.shortcuts import as_number, refusing, surely, surely_finite
 from torchinv.core.step import Step
 from torchinv.core.tensors import normal_like
 from torchinv.model.equation import Equation
@@ -154,7 +154,15 @@ class Gaussian(Distribution):
             return self.mean + (safe_sqrt(variance) if variance.requires_grad else variance.sqrt()) * draws
         return self.mean + matvec(cholesky(self.covariance(like, at)), draws)
 
+    def output_for(self, value: Tensor, at: Step) -> Tensor:
+        if variance := self._white_variance(value):
+            return value.add(normal_like(value, at.generator), alpha=variance**0.5)
+        return super().output_for(value, at)
+
     def log_prob(self, value: Tensor, observed: Tensor, at: Step) -> Tensor:
+        if (white := self._white_variance(value)) and surely(observed):
+            at_zero = -value.shape[-1] * math.log(math.tau * white) / 2
+            return torch.rsub(total(value * value), at_zero, alpha=0.5 / white)
         residual = value - self.mean
         if (variance := self._variances(value)) is not None:
             return _independent_log_prob(residual, variance, observed)
@@ -163,10 +171,18 @@ class Gaussian(Distribution):
         if self._follows_state and cov.shape[-1] == 1:  # which spares a factor for each particle
             variance = cov[..., 0] if surely(observed) else torch.where(observed, cov[..., 0], 1.0)
             return refusing(variance == 0, message, _independent_log_prob(residual, variance, observed))
-        white = whitener(cov, observed)
+        whitening = whitener(cov, observed)
         if not isinstance(self.cov, Equation):
-            return white.log_prob(residual)
-        return refusing(diagonal(white.factor) == 0, message, white.log_prob(residual))
+            return whitening.log_prob(residual)
+        return refusing(diagonal(whitening.factor) == 0, message, whitening.log_prob(residual))
+
+    def _white_variance(self, like: Tensor) -> float | None:
+        """The variance of the commonest noise: no mean, and one fixed number of moderate size for all components."""
+        cov = self.cov
+        if type(self) is not Gaussian or isinstance(cov, Equation) or cov.dtype != like.dtype:
+            return None
+        variance = as_number(cov)
+        return variance if variance and 1e-30 < variance < 1e30 and as_number(self.mean) == 0 else None
 
     def _held_cov(self, like: Tensor) -> Tensor:
         cov = self.precisely("cov", like)

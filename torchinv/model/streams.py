@@ -18,6 +18,8 @@ def branch_off(generator: Generator | None, device: torch.device) -> None:
 
     A simulation draws from the start of its seed's stream. A filter that did the same would draw the true state.
     """
+    if device.type == "meta":  # which draws nothing
+        return
     source = stream(generator, device)
     seed, state = source.initial_seed(), source.get_state()
     if isinstance(source, ReservedStream) or not state.equal(Generator(source.device).manual_seed(seed).get_state()):

@@ -13,6 +13,7 @@ from torchinv.core.errors import InputError
 from torchinv.core.linalg import diagonal, sandwich
 from torchinv.core.outlook import first_steps
 from torchinv.core.point_rules import Cubature
+from torchinv.core.shortcuts import anywhere
 from torchinv.core.step import Step, changed
 from torchinv.core.transforms import FirstOrder, Transform
 from torchinv.model.channel import Channel
@@ -73,7 +74,7 @@ def narrowing(
 
 def may_be_wide(prior: Distribution) -> bool:
     covs = [part.cov for part in prior.modules() if isinstance(part, Gaussian)]
-    return any(isinstance(cov, Tensor) and bool(cov.max() > ORDINARY_VARIANCE) for cov in covs)
+    return any(isinstance(cov, Tensor) and anywhere(cov > ORDINARY_VARIANCE) for cov in covs)
 
 
 def _limits(given: Tensor, information: Tensor, widest: float) -> Tensor:

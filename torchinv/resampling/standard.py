@@ -72,9 +72,8 @@ def _slots(weights: Tensor) -> Tensor:
 def quantiles(weights: Tensor, levels: Tensor) -> Tensor:
     """The particle at each level from 0 to 1 of the cumulative weight. Never one without weight."""
     cumulative = weights.cumsum(-1)
-    total = cumulative[..., -1:]
-    targets = torch.minimum(levels * total, total.nextafter(torch.zeros_like(total)))
-    return _places(cumulative, targets)
+    below_one = 1 - torch.finfo(weights.dtype).eps / 2  # Its product with the total is the next number down.
+    return _places(cumulative, levels.clamp_max(below_one) * cumulative[..., -1:])
 
 
 def _places(cumulative: Tensor, targets: Tensor) -> Tensor:

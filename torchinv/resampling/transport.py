@@ -4,6 +4,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchinv.core.errors import InputError, require_count, require_positive
+from torchinv.core.shortcuts import surely_finite
 from torchinv.core.tensors import take
 from torchinv.resampling.base import Resampled, Resampler, equal_log_weights
 from torchinv.resampling.sinkhorn import Barycentres
@@ -50,11 +51,13 @@ class OptimalTransport(Resampler):
     def forward(self, positions: Tensor, log_weights: Tensor, generator: Generator | None = None) -> Resampled:
         count, dim = positions.shape[-2:]
         self._require_size(count)
-        # A weightless particle has no meaningful position, and must not set the scale or be a target.
-        heaviest = take(positions, log_weights.argmax(-1, keepdim=True))
-        placed = torch.where(log_weights.isneginf().unsqueeze(-1), heaviest, positions)
+        placed = positions
+        if not surely_finite(log_weights):
+            # A weightless particle has no meaningful position, and must not set the scale or be a target.
+            heaviest = take(positions, log_weights.argmax(-1, keepdim=True))
+            placed = torch.where(log_weights.isneginf().unsqueeze(-1), heaviest, positions)
         centred = (placed - placed.mean(-2, keepdim=True)).double()
-        variance = centred.square().mean(-2, keepdim=True).amax(-1, keepdim=True)
+        variance = (centred * centred).mean(-2, keepdim=True).amax(-1, keepdim=True)
         scale = (dim * torch.where(variance > 0, variance, 1.0)).sqrt()
 
         is_double = positions.dtype == torch.float64
