@@ -63,8 +63,10 @@ def _for_each(mean: Tensor, cov: Covariance) -> Covariance:
 def watch_update(at: Step, before: Covariance, predicted: GaussianBelief, result: Conditioned) -> None:
     """`watch` a prediction and its update. An innovation without variance may be one whose variance is negative."""
     watch(at, before, result.belief, predicted.cov)
+    if at.doubts is None or isinstance(before, Factor):
+        return
     root = result.innovation.factor
-    if at.doubts is not None and not surely(scales := root if root.shape[-1] == 1 else diagonal(root)):
+    if not surely(scales := root if root.shape[-1] == 1 else diagonal(root)):
         at.doubts.append(scales == 0)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.compiler import is_compiling
+from torch.compiler import is_compiling, is_dynamo_compiling, is_exporting
 
 from torchinv.core.errors import InputError
 from torchinv.core.linalg import matvec
@@ -85,7 +85,7 @@ class Equation(Module):
             self.wanted.append(parameter.name)
 
     def forward(self, x: Tensor, at: Step) -> Tensor:
-        if is_compiling():  # A graph cannot try one way and then another.
+        if is_dynamo_compiling() or is_exporting():  # A graph cannot try one way and then another.
             return self._call(x.to(OTHER_DTYPE[x.dtype]) if self._is_awkward(x.dtype) else x, at)
         if self._is_awkward(x.dtype):
             return self._call(x, at, lenient=True)
