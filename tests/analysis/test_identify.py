@@ -208,3 +208,22 @@ def test_precise_actions_on_a_radar_get_another_inverse_filter():
     assert found.methods == ["InverseEnKF"] * 2
     assert (found.probability[:, -1].argmax(-1) == 1).all()
     assert found.overall[1] > 0.99
+
+
+def test_errors_to_one_side_are_a_misfit():
+    system = model(action_noise=4.0)
+    data = ti.simulate(system, ti.KF(system), runs=20, steps=30, seed=0)
+    assert identified(system, [ti.KF(system)], data.x, data.a)[0].fits
+    found, said = identified(system, [ti.KF(system)], data.x, data.a + 0.6)
+    assert found.fits is False
+    assert "lie to one side" in said
+
+
+@pytest.mark.parametrize(("variance", "is_covered"), [(1.0, False), (25.0, True)])
+def test_a_start_that_inverse_prior_does_not_cover_is_named(variance, is_covered):
+    system = model(inverse_prior=ti.Gaussian([0.0], variance))
+    far = ti.KF(system, prior=ti.Gaussian([5.0], 1.0))
+    data = ti.simulate(system, far, runs=2, steps=10, seed=0)
+    _, said = identified(system, {"far": far, "usual": ti.KF(system)}, data.x, data.a)
+    assert ("The prior of far" not in said) == is_covered
+    assert "The prior of usual" not in said

@@ -61,3 +61,10 @@ def test_simulated_runs_and_labelled_candidates(tmp_path, capsys):
 def test_mistakes_are_named_and_write_nothing(log, tmp_path, arguments, message):
     assert message in cli_error("identify", *arguments, f"data.path={log}", f"output_dir={tmp_path}")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_an_imm_needs_no_training(tmp_path):
+    small = "system=linear3", "forward=kf", "data.test_runs=2", "data.steps=5", "particles=40"
+    cli("identify", *small, "assumed=kf,imm", f"output_dir={tmp_path}")
+    assert {"p_kf", "p_imm"} <= set(pd.read_csv(tmp_path / "identify.csv"))

@@ -227,3 +227,9 @@ def test_a_compiled_filter_predicts_the_same():
         compiled = call(generator=seeded())
     for name in ("mean", "prediction", "prediction_cov", "step_log_likelihood"):
         assert_close(getattr(compiled, name), getattr(plain, name))
+
+
+def test_a_gap_of_zero_is_no_step_length_to_go_on_with():
+    tracker = ti.EKF(ti.systems.VanDerPol())
+    with pytest.raises(ti.InputError, match="future_dt"):
+        tracker.forecast(torch.ones(1, 1, 1), 3, dt=[0.0])

@@ -106,3 +106,8 @@ def test_a_subclass_keeps_its_own_use_of_the_names():
     assert isinstance(tracker.forecast, nn.Identity)
     assert (tracker.system.g, tracker.smooth, tracker.system.h(1)) == (9.8, 0.5, 2)
     assert tracker(torch.zeros(1, 2, 1)).finite.all()
+
+
+def test_a_column_of_step_lengths_gives_each_state_its_own():
+    x, dt = torch.ones(3, 2), torch.tensor([[0.1], [0.2], [0.3]])
+    torch.testing.assert_close(ti.systems.VanDerPol().f(x, dt=dt), torch.cat([1 + dt, 1 - dt], -1))

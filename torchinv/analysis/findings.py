@@ -11,10 +11,13 @@ from torchinv.analysis.odds import Odds
 from torchinv.core.collapse import named_runs
 from torchinv.core.errors import AccuracyWarning, CollapseWarning, DivergenceWarning
 from torchinv.core.filter import InverseFilter
+from torchinv.core.linalg import diagonal
+from torchinv.core.step import Step
 from torchinv.inverse.ensemble import InverseEnKF
 from torchinv.inverse.particle import InversePF
 from torchinv.model.channel import Channel
 from torchinv.model.distributions import Gaussian
+from torchinv.model.system import System
 
 CLEAR_ODDS = 20.0
 SIGMAS = 3.0
@@ -22,7 +25,7 @@ SURE = 0.999
 # Shares of collapsed rows: in one run of the candidate that leads it, and in all runs of any candidate.
 MAX_COLLAPSED_LEADER, MAX_COLLAPSED_RIVAL = 0.2, 0.5
 # The tests of fit want both a clear and a sizeable departure, since no model of a long log is perfect.
-FIT_SIGMAS, MAX_RESIDUAL, MAX_CORRELATION = 4.5, 3.0, 0.15
+FIT_SIGMAS, MAX_RESIDUAL, MAX_CORRELATION, MAX_BIAS = 4.5, 3.0, 0.15, 0.2
 MIN_SIZE, MIN_SIZE_IF_SAMPLED, MAX_SIZE = 0.7, 0.2, 1.25
 MIN_RESIDUALS, MAX_ODD_RUNS = 10, 0.1
 
@@ -71,7 +74,10 @@ def disagreement(names: list[str], last: Tensor) -> list[Finding]:
     sure = [f"{count} of {name}" for name, count in zip(names, counts.tolist(), strict=True) if count > len(last) / 10]
     if len(sure) < 2:
         return []
-    text = f"The runs disagree, with {listed(sure)}. The overall probabilities take one attacker to have made them all."
+    text = (
+        f"The runs disagree, with {listed(sure)}. Either they have different attackers, which the overall "
+        "probabilities do not allow for, or none of the candidates is right."
+    )
     return [Finding(text, AccuracyWarning)]
 
 
@@ -116,6 +122,24 @@ def approximations(inverses: Mapping[str, InverseFilter], exact: list[bool]) -> 
     return [Finding(f"{text}, whose bias the probabilities do not allow for.")]
 
 
+def own_starts(system: System, inverses: Mapping[str, InverseFilter]) -> list[Finding]:
+    """An inverse filter starts from its own prior, so the mean of a candidate's prior has no say."""
+    found = []
+    for name, inverse in inverses.items():
+        own, used = getattr(getattr(inverse, "assumed", None), "prior", None), getattr(inverse, "prior", None)
+        if not (isinstance(own, Gaussian) and isinstance(used, Gaussian) and isinstance(system.prior, Gaussian)):
+            continue
+        offset = system.space.wrap(own.expectation() - used.expectation())
+        is_own = not own.expectation().allclose(system.prior.expectation())
+        if is_own and (offset.square() > SIGMAS**2 * diagonal(used.covariance(offset, Step(0)))).any():
+            text = (
+                f"The prior of {name} has a mean of its own, far from the inverse_prior from which it is followed, so "
+                "its likelihood is too low. Widen inverse_prior, or give it as an inverse filter with prior=."
+            )
+            found.append(Finding(text, AccuracyWarning))
+    return found
+
+
 def least_size(action: Channel, is_exact: bool) -> float:
     """The smallest mean square of a right model's residuals. Heavy tails hide variance beyond the limit on them."""
     if is_exact:
@@ -126,7 +150,8 @@ def least_size(action: Channel, is_exact: bool) -> float:
 def misfit(residuals: Tensor, least: Tensor) -> tuple[bool | None, list[Finding]]:
     """Whether the whitened `residuals` (runs, steps, p) of each run's best candidate look like the truth's.
 
-    Those have a mean square of one and no memory, whatever their distribution. `least` is each run's `least_size`.
+    Those have a mean of zero, a mean square of one and no memory, whatever their distribution. `least` is each
+    run's `least_size`.
     """
     if (~residuals.isnan()).sum() < MIN_RESIDUALS:
         return None, [
@@ -158,8 +183,10 @@ def _signs(residuals: Tensor, earlier: Tensor, least: Tensor) -> dict[str, Tenso
     size, margin = residuals.square().nanmean(1), FIT_SIGMAS * (2 / (~residuals.isnan()).sum(1)).sqrt()
     products = residuals * earlier
     is_clear = products.nansum(1).abs() > FIT_SIGMAS * products.square().nansum(1).sqrt()
+    is_shifted = residuals.nansum(1).abs() > FIT_SIGMAS * residuals.square().nansum(1).sqrt()
     return {
         "are larger than it predicts": (size > (1 + margin).clamp_min(MAX_SIZE)).any(-1),
+        "lie to one side": (is_shifted & (residuals.nanmean(1).abs() > MAX_BIAS)).any(-1),
         "follow a pattern from row to row": (is_clear & (products.nanmean(1).abs() > MAX_CORRELATION)).any(-1),
         "are smaller than it predicts": (size < (-margin).exp().minimum(least.unsqueeze(-1))).any(-1),
     }

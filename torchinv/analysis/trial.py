@@ -59,7 +59,7 @@ class Trial(NamedTuple):
         fits, of_fit = findings.misfit(self._residuals(inverses, leaders), least[leaders])
         said = [*of_fit, *of_ties, *findings.disagreement(names, probability[:, -1])]
         said += findings.collapses(names, shares, leaders) + findings.divergences(names, diverged)
-        said += findings.approximations(inverses, exact)
+        said += findings.approximations(inverses, exact) + findings.own_starts(self.system, inverses)
         if not any(finding.category for finding in said):
             said.insert(0, Finding(f"The most probable candidate is {names[int(overall.argmax())]}."))
 

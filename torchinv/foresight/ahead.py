@@ -84,6 +84,8 @@ class Ahead:
         last = past.last(past.dt).unsqueeze(-1)
         if ((past.dt[:, 1:] - last).abs() > JITTER * last).any():  # A log cannot know the time before its first row.
             raise InputError("The step lengths in dt vary, so pass those to come as future_dt.")
+        if not last.all():
+            raise InputError("The last step length in dt is zero, so pass those to come as future_dt.")
         return last.expand(shape)
 
 

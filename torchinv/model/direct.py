@@ -37,6 +37,9 @@ def evaluated(system: Any, channel: Channel, x: Numbers, given: Mapping[str, Num
     own = str(getattr(x, "dtype", "")).removeprefix("torch.")
     states = states.to(PRECISIONS.get(own, like.dtype))
     context = _context(system, channel, given, states)
+    for key in context.keys() & {"k", "t", "dt"}:  # A column, as the function itself gets it, is no further batch axis.
+        if states.ndim > 1 and context[key].ndim == states.ndim and context[key].shape[-1] == 1:
+            context[key] = context[key].squeeze(-1)
     leading = {key: value.shape[: value.ndim - OWN_AXES[key]] for key, value in context.items()}
     try:
         batch = torch.broadcast_shapes(states.shape[:-1], *leading.values())

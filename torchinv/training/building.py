@@ -15,6 +15,7 @@ from torch import nn
 from torchinv.core.errors import InputError
 from torchinv.core.filter import Filter, InverseFilter
 from torchinv.forward.base import ForwardFilter
+from torchinv.forward.imm import IMM
 from torchinv.learned.base import LearnedFilter
 from torchinv.model.grouped import Grouped
 from torchinv.model.learnable import learnable
@@ -155,7 +156,10 @@ def system_user(spec: Any, trust: bool = True, is_outermost: bool = True) -> str
 
 def is_learned(spec: Mapping[str, Any]) -> bool:
     """Whether a filter's config describes one that takes the sizes of the data, and not a system."""
-    return bool(spec) and "system" not in inspect.signature(locate(spec.get("_target_"), trust=True)).parameters
+    if not spec:
+        return False
+    target = locate(spec.get("_target_"), trust=True)
+    return target is not IMM and "system" not in inspect.signature(target).parameters  # An IMM's filters take it.
 
 
 def is_untrained(spec: Mapping[str, Any], trust: bool = True) -> bool:
