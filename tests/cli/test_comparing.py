@@ -42,6 +42,7 @@ def test_each_assumption_scores_as_it_does_alone(tmp_path):
     assert crossed["ipf assuming UKF"] == rows["InversePF assuming UKF"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [

@@ -47,6 +47,7 @@ def most_likely(rows):
 def test_the_blob_experiment_matches_a_direct_fit_and_its_checkpoint_predicts(log, tmp_path, capsys):
     cli("fit", "experiment=blob_tracking", f"data.path={log}", f"output_dir={tmp_path}")
     assert "The fit converged" in capsys.readouterr().out
+    assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
     table, rows = pd.read_csv(tmp_path / "fit.csv"), pd.read_csv(log)
     assert list(table) == ["name", "group", "value", "std_error"]
     assert list(table.group) == [9.5, 30]
