@@ -35,7 +35,7 @@ def export(filter: Filter, path: str | os.PathLike[str], *, example: Mapping[str
             takes them for the first row.
 
     Returns:
-        The path.
+        The path of the file.
     """
     filter, path = stepping.require_stepping(filter), _checked_path(path)
     with torch.inference_mode(False), torch.no_grad(), rehearsal(None, filter.zeros()):

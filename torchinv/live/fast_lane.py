@@ -57,10 +57,8 @@ class FastLane:
     ) -> tuple[CompiledStep, list[Tensor], np.ndarray] | None:
         """The step that served, the next flat belief for `accept`, and the report."""
         self._steps_since_change += 1
-        if self._watch is None:
-            return None
-        if self._watch.has_changed():
-            return self._forget()
+        if self._watch is not None and self._watch.has_changed():
+            self._forget()
         step = self._steps.get((clock.dt is None, u is None, self._is_widened))
         if step is None or self._tensors is None or step.form is not self._form:
             return None
@@ -72,7 +70,9 @@ class FastLane:
         tensors, report = step(self._tensors, row, generator)
         if (status := report.item(0)) == SOUND:
             return step, tensors, report
-        return self._forget() if status == OUTDATED else None
+        if status == OUTDATED:
+            self._forget()
+        return None
 
     def accept(self, tensors: list[Tensor]) -> None:
         self._tensors, self._slow_steps = tensors, 0

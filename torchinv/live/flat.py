@@ -74,9 +74,9 @@ def flat_step(filter: Filter, carried: Carried, row: Row) -> Stepped:
     doubts = list[Tensor]()
     with torch.compiler._compile_session_context():  # Shortcuts stand down, and doubts are noted.
         *known, observed, at = context(filter, carried, row)
-        at = changed(at, doubts=doubts)
         doubts += [~part.isfinite() for part in (*known, at.u, at.dt) if part is not None] + [observed.isinf()]
         doubts += [] if at.dt is None else [at.dt < 0]
+        at = changed(at, doubts=doubts)
         if known and getattr(getattr(filter, "system", None), "hides_action", False):
             doubts.append(~observed.isnan())
         data = [*known, filter._heeded(observed, at)]

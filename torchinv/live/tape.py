@@ -122,7 +122,7 @@ class Recorder(TorchDispatchMode):
             self.note_reading(arguments[0], self._run(aten.ne.Scalar, arguments[0], arguments[0].item()))
             return result
         given, results = list(_found(Tensor, (arguments, keywords))), list(_found(Tensor, result))
-        slots = _mapped(self._slot, Tensor, (arguments, keywords))
+        arguments, named = _mapped(self._slot, Tensor, (arguments, keywords))
         self._require_fixed_graph(operation, given, keywords)
         if operation._schema.is_mutable:
             self._changed.update(map(_memory, results))
@@ -131,7 +131,7 @@ class Recorder(TorchDispatchMode):
         takes_only_form = operation.__name__.startswith("new_") or "_like." in operation.__name__
         if draws or (not takes_only_form and any(_memory(tensor) in self._varying for tensor in given)):
             self._varying.update(map(_memory, results))
-        self.tape.calls.append(Call(operation, *slots, _mapped(self._add, Tensor, result)))
+        self.tape.calls.append(Call(operation, arguments, named, _mapped(self._add, Tensor, result)))
         return result
 
     def note_reading(self, tensor: Tensor, differs: Tensor) -> None:
