@@ -1,11 +1,12 @@
 """The driver's step under torch.compile."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.compiler import config as compiler_settings
 
 from torchinv.core.driver import Advance, Fields, Options, Row, Stepper, advance_row
 from torchinv.core.precision import any_of, is_widened
@@ -31,7 +32,7 @@ def compiled_advance(**settings: Any) -> Advance:
 
     if not settings.keys() & {"backend", "mode"}:
         # torch's own random kernels, so that a seed gives the draws that it gives without compiling.
-        settings["options"] = {"fallback_random": True} | settings.get("options", {})
+        settings["options"] = {"fallback_random": True, "guard_filter_fn": _may_change} | settings.get("options", {})
     settings.setdefault("isolate_recompiles", True)
     compiled = torch.compile(with_doubts, **settings)
 
@@ -52,16 +53,20 @@ def compiled_advance(**settings: Any) -> Advance:
     return advance
 
 
+def _may_change(guards: Sequence[Any]) -> list[bool]:
+    """Which of a graph's assumptions to check at every step: all but that this library's code is what it was."""
+    return [not guard.name.startswith("G['__import_torchinv_dot_") for guard in guards]
+
+
 @contextmanager
 def _varying(argument: str) -> Iterator[None]:
     """Keeps the compiler from taking an integer for a constant. `config.patch` would slow every step."""
-    config = torch.compiler.config
-    before = config.dynamic_sources
-    config.dynamic_sources = f"{before},L['{argument}']".lstrip(",")
+    before = compiler_settings.dynamic_sources
+    compiler_settings.dynamic_sources = f"{before},L['{argument}']".lstrip(",")
     try:
         yield
     finally:
-        config.dynamic_sources = before
+        compiler_settings.dynamic_sources = before
 
 
 def _laid_out(tensor: Tensor) -> Tensor:

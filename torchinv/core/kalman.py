@@ -52,7 +52,7 @@ class Conditioned(NamedTuple):
 
 def predict(belief: GaussianBelief, transition: Affine) -> GaussianBelief:
     cov, transition = _without_copies(belief.cov, transition)
-    mean = transition.value
+    mean = _pinned(transition.value)
     return GaussianBelief(mean, _for_each(mean, transition.output_cov(cov)), belief.log_likelihood)
 
 
@@ -97,7 +97,7 @@ def condition(
 ) -> Conditioned:
     """Update on `observation`, skipping its NaN components. `spaces` are the state's and the observation's."""
     innovation, mask = spaces[1].masked_residual(observation, sensor.value)
-    innovation = pinned(innovation, 1) if is_compiling() else innovation
+    innovation = _pinned(innovation)
     prior_cov, sensor = _without_copies(belief.cov, sensor if mask is None else observed_part(sensor, mask))
     gain, nominal = gain_of(prior_cov, sensor, mask)
     noise_cov = sensor.noise_cov
@@ -111,7 +111,7 @@ def condition(
     gain, nominal = _as(gain, innovation.dtype), nominal.to(innovation)
     kept = plus_product(identity_like(sensor.slope), gain, sensor.slope, -1)
     cov = joseph(kept, prior_cov, gain, _as(noise_cov, gain.dtype))
-    mean = spaces[0].wrap(belief.mean + matvec(gain, innovation))
+    mean = _pinned(spaces[0].wrap(belief.mean + matvec(gain, innovation)))
     log_likelihood = belief.log_likelihood - nominal.surprise(innovation)
     return Conditioned(GaussianBelief(mean, _for_each(mean, cov), log_likelihood), gain, nominal)
 
@@ -138,6 +138,10 @@ def joseph(kept: Tensor, cov: Covariance, gain: Tensor, noise_cov: Tensor) -> Co
     if isinstance(cov, Factor):
         return sandwich(kept, cov) + sandwich(gain, noise_cov)
     return symmetric_sum(matmul(matmul(kept, cov), kept.mT), matmul(gain, noise_cov), gain.mT)
+
+
+def _pinned(vectors: Tensor) -> Tensor:
+    return pinned(vectors, 1) if is_compiling() else vectors
 
 
 def _as(tensor: Tensor, dtype: torch.dtype) -> Tensor:

@@ -59,7 +59,10 @@ def joined_rows(parts: list[Tensor]) -> Tensor:
 
 def from_rows(rows: list[Tensor]) -> Tensor:
     if is_compiling():
-        return pinned(torch.stack(rows, -2))
+        if rows[0].ndim == 1 or not 1 < len(rows) * rows[0].shape[-1] <= MAX_FACTOR_DIM**2:
+            return pinned(torch.stack(rows, -2))
+        entries = [entry for row in rows for entry in row.unbind(-1)]  # so that each is one loop over the batch
+        return _batch_first(torch.stack(entries).unflatten(0, (len(rows), -1)))
     if not pays(rows[0], 1):
         return torch.stack(rows, -2)
     return _batch_first(torch.stack([row.movedim(-1, 0) for row in rows]))

@@ -27,7 +27,7 @@ from torchinv.core.linalg import (
     whitener,
 )
 from torchinv.core.precision import gaussian_estimate, guarded, watch
-from torchinv.core.shortcuts import anywhere
+from torchinv.core.shortcuts import surely
 from torchinv.core.space import Space
 from torchinv.core.step import Step
 from torchinv.core.tensors import select, tree_map
@@ -102,7 +102,7 @@ class UnknownInputEKF(KalmanTypeFilter):
         process_cov = self.system.dynamics.noise_cov(model.state, self._with_input(belief.mean, at))
         predicted = belief._replace(mean=torch.cat([model.state, belief.mean[..., dim:]], -1))
         result, gain, undetermined = self._fit_input(predicted, model, process_cov, y)
-        if anywhere(undetermined):
+        if not surely(~undetermined):
             walked = self._walk_input(predicted, model, process_cov, y)
             result, gain = select(undetermined, walked.belief, result), select(undetermined, walked.gain, gain)
         watch(at, belief.cov, result)

@@ -99,7 +99,7 @@ class Equation(Module):
             raise
 
     def _is_awkward(self, dtype: torch.dtype) -> bool:
-        weight = next(function.parameters(), None) if isinstance(function := self.function, nn.Module) else None
+        weight = next(self.function.parameters(), None) if isinstance(self.function, nn.Module) else None
         return dtype in self._awkward or (weight is not None and weight.dtype == OTHER_DTYPE.get(dtype))
 
     def _call(self, x: Tensor, at: Step, lenient: bool = False) -> Tensor:
