@@ -116,7 +116,9 @@ def test_the_kind_of_result_follows_the_data():
     assert isinstance(live.update(torch.ones(1)), ti.Estimate)
     assert isinstance(live.update(None), ti.Estimate)
     assert isinstance(live.update(y=[1.0]).std, np.ndarray)
-    assert isinstance(live.update(None).mean, np.ndarray)
+    now, expected = vars(live.update(None)), vars(live.filter.estimate(live.belief).numpy())
+    np.testing.assert_equal(now, expected)
+    assert all(type(now[name]) is type(expected[name]) for name in expected)
 
 
 def drifting():

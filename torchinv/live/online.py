@@ -123,7 +123,10 @@ class Online:
             source.set_state(state)
             raise
         self._dtype = like.dtype
-        return self._in_kind(estimate)
+        if self._as_tensors or self._as_complex or self._lost_at or estimate.cov is None:
+            return self._in_kind(estimate)
+        arrays = {name: part.numpy(force=True) for name, part in vars(estimate).items() if part is not None}
+        return _sound_result(arrays | {"std": np.sqrt(arrays["cov"].diagonal())})
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_carried": self._current()}
@@ -172,10 +175,7 @@ class Online:
         self._move_on(data, clock, None, usual_gap, None)
         if self._as_tensors or self._as_complex:
             return self._in_kind(Estimate(**step.fields(report)))
-        result = SimpleNamespace()
-        result.__dict__.update(ABSENT, std=None, finite=np.array(True))
-        result.__dict__.update(step.arrays(report))
-        return result
+        return _sound_result(step.arrays(report))
 
     def _move_on(
         self, data: tuple[Any, ...], clock: Clock, carried: Carried | None, usual_gap: float | None, lost_at: int | None
@@ -202,6 +202,14 @@ class Online:
 
     def _checks_rounding(self, k: int) -> bool:
         return not (k & (k - 1) and k % ROUNDING_CHECKED_EVERY) and self._filter._checks_own_cov
+
+
+def _sound_result(arrays: dict[str, np.ndarray]) -> SimpleNamespace:
+    """What `Estimate.numpy` would give, without checking again that it is finite."""
+    result = SimpleNamespace()
+    result.__dict__.update(ABSENT, std=None, finite=np.array(True))
+    result.__dict__.update(arrays)
+    return result
 
 
 def _is_complex(value: Numbers) -> bool:
