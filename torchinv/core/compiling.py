@@ -1,7 +1,7 @@
 """The driver's step under torch.compile."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -13,6 +13,8 @@ from torchinv.core.precision import any_of, is_widened
 from torchinv.core.step import changed
 from torchinv.core.tensors import as_global, stream, tree_map
 from torchinv.core.unrolled import MAX_FACTOR_DIM, pinned
+
+NUMBER = "L['step_number']"  # how torch.compile names that argument
 
 
 def compiled_advance(**settings: Any) -> Advance:
@@ -35,14 +37,19 @@ def compiled_advance(**settings: Any) -> Advance:
         settings["options"] = {"fallback_random": True, "guard_filter_fn": _may_change} | settings.get("options", {})
     settings.setdefault("isolate_recompiles", True)
     compiled = torch.compile(with_doubts, **settings)
+    first_number = 0
 
     def advance(module: Stepper, belief: Any, row: Row, options: Options) -> tuple[Any, Fields]:
+        nonlocal first_number
         # The first row differs from the later ones, and uncompiled code can say what is wrong with a model.
         if row.at.k > 1 and not is_widened(belief):
             at = changed(row.at, k=0, generator=None)
             source = stream(row.at.generator, row.observations[0].device)
             state = None if getattr(module, "_checks_own_cov", False) else source.get_state()  # Those draw nothing.
-            with as_global(row.at.generator), _varying("step_number"):  # A graph cannot take a generator.
+            first_number = first_number or row.at.k
+            # The compiler takes an integer for a constant until it has seen a second value. Telling it is slow.
+            varying = compiler_settings.patch(dynamic_sources=NUMBER) if row.at.k == first_number else nullcontext()
+            with as_global(row.at.generator), varying:  # A graph cannot take a generator.
                 stepped, fields, in_doubt = compiled(module, belief, Row(at, *row[1:]), options, row.at.k)
             if not in_doubt:
                 return stepped, fields
@@ -56,17 +63,6 @@ def compiled_advance(**settings: Any) -> Advance:
 def _may_change(guards: Sequence[Any]) -> list[bool]:
     """Which of a graph's assumptions to check at every step: all but that this library's code is what it was."""
     return [not guard.name.startswith("G['__import_torchinv_dot_") for guard in guards]
-
-
-@contextmanager
-def _varying(argument: str) -> Iterator[None]:
-    """Keeps the compiler from taking an integer for a constant. `config.patch` would slow every step."""
-    before = compiler_settings.dynamic_sources
-    compiler_settings.dynamic_sources = f"{before},L['{argument}']".lstrip(",")
-    try:
-        yield
-    finally:
-        compiler_settings.dynamic_sources = before
 
 
 def _laid_out(tensor: Tensor) -> Tensor:
