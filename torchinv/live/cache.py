@@ -1,6 +1,7 @@
 """Compiles a tape with AOTInductor, and keeps the result on disk under a name that only that tape has."""
 
 import hashlib
+import logging
 import os
 import platform
 import shutil
@@ -114,7 +115,15 @@ def _compiled(tape: Tape, path: Path, key: str) -> Path:
 @contextmanager
 def quietly() -> Iterator[None]:
     """Without the notices that torch's exporters give of their own insides."""
+    loggers = [logging.getLogger(name) for name in ("torch._inductor.ir", "torch.onnx", "onnxscript", "onnx_ir")]
+    levels = [logger.level for logger in loggers]
     with warnings.catch_warnings():
         for category in (FutureWarning, DeprecationWarning):
             warnings.simplefilter("ignore", category)
-        yield
+        for logger in loggers:
+            logger.setLevel(logging.ERROR)
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)

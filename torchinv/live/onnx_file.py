@@ -1,9 +1,6 @@
 """Writes a step as ONNX, and reads it back under ONNX Runtime."""
 
 import json
-import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -12,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchinv.core.errors import InputError
+from torchinv.live.cache import quietly
 from torchinv.live.onnx_operations import SUBSTITUTES
 from torchinv.live.portable import Exported, Named, PortableStep
 
@@ -28,7 +26,7 @@ def write_onnx(step: PortableStep, path: Path) -> Exported:
     if step.tape.draws:
         raise InputError("it draws random numbers, which ONNX cannot seed as torch does. Export it as .pt2")
     step.substitutes = SUBSTITUTES
-    with _without_logs():
+    with quietly():
         # Its optimiser is slow, and takes a number that is nearly zero or one for exactly that.
         program: Any = torch.onnx.export(step.program(), opset_version=OPSET, optimize=False, verbose=False)
         _settle_casts(program.model.graph)
@@ -74,17 +72,3 @@ def _read(step: PortableStep, path: Path) -> Exported:
         return {name: found[NEXT + name] for name in belief}, {name: found[name] for name in step.estimated}
 
     return run
-
-
-@contextmanager
-def _without_logs() -> Iterator[None]:
-    """The exporter reports on packages that it could also have served."""
-    loggers = [logging.getLogger(name) for name in ("torch.onnx", "onnxscript", "onnx_ir")]
-    levels = [logger.level for logger in loggers]
-    for logger in loggers:
-        logger.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
