@@ -97,3 +97,16 @@ def test_what_has_no_information_is_refused():
     ]:
         with pytest.raises(ti.InputError, match=message):
             ti.plan(model, attacker, ti.Information(learn), 2, max_move=1.0, **options)
+
+
+def test_a_number_that_no_move_reveals_gets_no_moves():
+    system = observer(action_noise=0.5, sensor_noise=4.0)
+    probe = ti.plan(system, ti.KF(system), ti.Information("action_noise"), 3, max_move=1.0, samples=16)
+    assert not probe.moves.any()
+    assert "Gradients miss" not in " ".join(probe.notes)
+
+
+def test_one_guess_cannot_replace_unequal_entries():
+    system = ti.systems.CoordinatedTurn()
+    with pytest.raises(ti.InputError, match="entries of sensor_noise differ"):
+        ti.plan(system, ti.EKF(system), ti.Information({"sensor_noise": 100.0}), 3, max_move=1.0)

@@ -134,3 +134,43 @@ def test_planning_again_from_the_belief_beats_the_fixed_plan_and_the_naive_guess
     for rival in ("fixed", "naive"):
         saved = totals[rival] - totals["belief"]
         assert saved.mean() > 2 * saved.std(ddof=1) / runs**0.5
+
+
+def walk(sensor_noise=16.0):
+    noises = {"process_noise": lambda dt: 0.1 * dt[..., None], "sensor_noise": sensor_noise, "action_noise": 0.1}
+    return ti.System([[1.0]], [[1.0]], [[1.0]], **noises, prior=ti.Gaussian([0.0], 4.0)).double()
+
+
+def move_to_three(gaps, noise=16.0):
+    """The move that takes the walk's KF from 0 to 3 in the last of these steps."""
+    variance = 4.0
+    for gap in gaps:
+        gain = (variance + 0.1 * gap) / (variance + 0.1 * gap + noise)
+        variance = gain * noise
+    return 3 / gain
+
+
+def one_move(attacker, **start):
+    return float(
+        ti.plan(walk(), attacker, lambda x, xhat: (xhat[:, 0, 0] - 3) ** 2, 1, x=[0.0], samples=16, **start).moves
+    )
+
+
+def test_the_past_steps_are_not_as_long_as_the_planned_ones():
+    tracker = ti.KF(walk())
+    move = one_move(tracker, xhat=[0.0], k=ti.Step(20, t=40.0), dt=0.05)
+    assert move == pytest.approx(move_to_three([2.0] * 20 + [0.05]), rel=1e-3)
+    with pytest.warns(ti.AccuracyWarning, match="own length"):
+        move = one_move(tracker, xhat=[0.0], k=20, dt=0.05)
+    assert move == pytest.approx(move_to_three([1.0] * 20 + [0.05]), rel=1e-3)
+
+
+@pytest.mark.parametrize("assumed_noise", [400.0, 16.0])
+def test_the_spread_is_the_attackers_own_whatever_the_inverse_filter_assumes(assumed_noise):
+    live = ti.Online(ti.InverseKF(walk(), ti.KF(walk(assumed_noise))))
+    for _ in range(10):
+        live.update([0.0], [0.0])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        move = one_move(ti.KF(walk(400.0)), start=live)
+    assert move == pytest.approx(move_to_three([1.0] * 11, 400.0), rel=1e-3)
+    assert any("assumed=attacker" in str(one.message) for one in caught) == (assumed_noise != 400.0)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchinv.analysis.numbers import Number, chosen_numbers
 from torchinv.analysis.plan_rollout import Runs, Score, World, heeded_whitener
+from torchinv.core.arrays import Numbers, as_tensor
 from torchinv.core.errors import InputError
 from torchinv.core.filter import AbstractForwardFilter
 from torchinv.core.linalg import sandwich
@@ -53,6 +54,8 @@ class Information:
         inverse = _inverse(world.system, world.attacker)
         if value is None:
             _require_shared(name, world.system, world.attacker)
+        else:
+            _require_whole(name, value, inverse)
         (number,) = chosen_numbers(inverse, self.learn)
         direction, width = _direction(number)
         inverse.requires_grad_(False)
@@ -60,6 +63,7 @@ class Information:
         for side, sign in zip(sides, (-1, 1), strict=True):
             marks(side)[name][1].copy_(sign * NUDGE * direction)
         world.attacker, world.keeps_actions = inverse.assumed, True
+        world.rounding /= NUDGE
         return partial(_cost, world, sides, width)
 
 
@@ -82,6 +86,14 @@ def _require_shared(name: str, system: System, attacker: AbstractForwardFilter) 
             f"The attacker's {name} differs from the system's. Name its own as 'assumed.{name}', or give one value "
             "for both."
         )
+
+
+def _require_whole(name: str, value: Numbers, inverse: InverseGaussianFilter) -> None:
+    """One number would replace every entry, and so lose their ratios."""
+    if name in (places := _places(inverse)) and as_tensor(name, value).numel() == 1:
+        own = torch.as_tensor(getattr(*places[name][0]))
+        if len((own.diagonal() if own.ndim == 2 else own).unique()) > 1:
+            raise InputError(f"The entries of {name} differ, so give a value for each of them, or none.")
 
 
 def _direction(number: Number) -> tuple[Tensor, float]:

@@ -111,7 +111,7 @@ class Landscape:
         self.kept = here.costs.isfinite() & self.idle.isfinite()
         require_few_lost(self.kept)
         self._last = anchor.clone(), here
-        self.rounding = 16 * torch.finfo(here.costs.dtype).eps * float(self.idle[self.kept].abs().mean())
+        self.rounding = problem.world.rounding * float(self.idle[self.kept].abs().mean())
         self.limit, self.offset = problem.max_surprise or math.inf, anchor.new_zeros(0)
         if ceiling is not None and here.surprise is not None:
             self.offset = ceiling - here.surprise.detach()[self.kept].mean(0)

@@ -69,6 +69,7 @@ class World:
         self.u, self.dt = self._inputs(given["u"]), given["dt"]
         self.keeps_actions = self.keeps_surprise = self.promotes = False
         self.has_gradients = True
+        self.rounding = 16 * torch.finfo(torch.float64).eps  # of a cost, relative to its size
         self.attackers: Attackers | None = None
         self.after = self._clock()
 

@@ -100,12 +100,14 @@ def _checked(problem: Problem, found: Found, many: Draws, samples: int, seed: in
         return found._replace(notes=[*found.notes, "No move was found that lowers the cost."])
     draws = Draws(max(samples, FIRST_SAMPLES), (seed, CHECK))
     with torch.no_grad():
-        losses = problem.play(found.moves, draws)[1] + problem.spent(found.moves) - problem.play(idle, draws)[1]
+        unmoved = problem.play(idle, draws)[1]
+        losses = problem.play(found.moves, draws)[1] + problem.spent(found.moves) - unmoved
+    losses = losses + problem.world.rounding * unmoved.abs()  # A gain within the rounding is none.
     loss, error = mean_and_error(losses.view(2, -1).mean(0))  # Mirror images are not independent.
     if loss <= 0 or (limit is not None and _surprise(problem, idle, many, LEAST_MARGIN).max() > limit):
         return found  # Moves that are needed to meet the limit may cost more than none.
     trouble = "On new draws, the moves that were found did no better than none, so the plan makes none."
-    if loss <= 2 * error:
+    if loss <= 2 * error + 2 * problem.world.rounding * abs(mean_and_error(unmoved)[0]):
         return found._replace(moves=idle, notes=[*found.notes, trouble])
     return Found(idle, False, True, found.notes, f"{trouble} More samples may help.")
 

@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from torchinv.analysis.plan_rehearsal import REHEARSED_RUNS, Rehearsal
 from torchinv.core.arrays import Numbers
 from torchinv.core.ensemble import Ensemble
 from torchinv.core.errors import DivergenceError, InputError, require_count
 from torchinv.core.filter import AbstractForwardFilter, Belief, InverseFilter
 from torchinv.core.linalg import cholesky, matvec
-from torchinv.core.outlook import not_using, starting
 from torchinv.core.particles import Particles
 from torchinv.core.rows import as_row
 from torchinv.core.sequences import Timeline
 from torchinv.core.step import Step
-from torchinv.core.tensors import leaves, normal_like, select, tree_map, uniform_like
+from torchinv.core.tensors import normal_like, select, tree_map, uniform_like
 from torchinv.inverse.gaussian import InverseGaussianFilter
 from torchinv.inverse.gaussian_sum import InverseGaussianSum
 from torchinv.inverse.particle import Followed
@@ -23,8 +23,6 @@ from torchinv.live.online import Online
 from torchinv.model.system import System
 
 Known = Online | tuple[InverseFilter, Belief]
-
-REHEARSED_RUNS, REHEARSED_STEPS = 64, 200
 
 
 class Start(NamedTuple):
@@ -64,6 +62,7 @@ class Attackers:
 
     def __init__(self, system: System, attacker: AbstractForwardFilter, start: Start, timeline: Timeline) -> None:
         self.attacker, self.start, self.pool = attacker, start, None
+        self.doubts: list[str] = []
         generator = Generator(system.zeros().device).manual_seed(0)
         if start.inverse is not None:
             self.estimate = start.inverse.estimate(start.belief)
@@ -71,8 +70,9 @@ class Attackers:
                 raise DivergenceError(f"{type(start.inverse).__name__} has diverged, so there is no belief to plan on.")
         centre = self.estimate.mean.double() if start.xhat is None else start.xhat
         whole = _whole_beliefs(start.inverse, start.belief, 2, generator)
-        if whole is None or _layout(whole) != _layout(_rehearsed(system, attacker, centre, timeline, 0, generator)):
-            self.pool = _rehearsed(system, attacker, centre, timeline, start.after.k, generator)
+        rehearsal = Rehearsal(system, centre, timeline, self.doubts)
+        if whole is None or not rehearsal.is_alike(attacker, start.inverse, whole):
+            self.pool = rehearsal.so_far(attacker, generator)
 
     def draw(self, samples: int, generator: Generator) -> Belief:
         start, attacker = self.start, self.attacker
@@ -147,28 +147,3 @@ def _gaussian(mean: Tensor, cov: Any, samples: int, generator: Generator) -> Ten
 def _picks(log_weights: Tensor, samples: int, generator: Generator) -> Tensor:
     edges = _widened(log_weights).softmax(-1).cumsum(-1)
     return torch.searchsorted(edges / edges[-1], uniform_like(edges.new_empty(samples), generator), right=True)
-
-
-def _layout(beliefs: Belief) -> tuple[type, list[torch.Size]]:
-    return type(beliefs), [part.shape[1:2] for part in leaves(beliefs)]
-
-
-@torch.no_grad()
-def _rehearsed(
-    system: System, attacker: AbstractForwardFilter, xhat: Tensor, plan: Timeline, k: int, generator: Generator
-) -> Belief:
-    """Beliefs with the spread that the attacker has after watching a target at `xhat` for `k` steps."""
-    runs, count, xhat = REHEARSED_RUNS, min(k, REHEARSED_STEPS), xhat.detach().expand(REHEARSED_RUNS, -1)
-    rows = max(count, 1)
-    u, dt = (
-        None if given is None else given[:, :1].expand(runs, rows, *given.shape[2:]) for given in (plan.u, plan.dt)
-    )
-    t = None if dt is None or plan.after.t is None else plan.after.t - count * float(dt[0, 0])
-    past = Timeline(runs, rows, system.input_dim, xhat, u=u, dt=dt, lengths=None, after=Step(k - count, t=t))
-    with starting(past, x=xhat[:, None]), not_using("mean"):
-        belief = attacker.init((runs,), generator)
-    for row in range(count):
-        belief, at = attacker.shift(belief, xhat - attacker.mean(belief)), past.step(row, generator)
-        at = system.commanded(attacker, belief, at) if system.closed_loop else at
-        belief = attacker.step(belief, system.sensor.sample(system.dynamics.sample(xhat, at), at, actual=True), at)
-    return belief

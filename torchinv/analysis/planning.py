@@ -174,6 +174,9 @@ def _result(problem: Problem, found: Found, draws: Draws, like: Tensor, is_infor
     if not kept.all():
         notes.append(f"{int((~kept).sum())} of {len(kept)} samples diverged under the plan, and are left out.")
         warnings.warn(notes[-1], DivergenceWarning, stacklevel=5)
+    for text in problem.world.attackers.doubts if problem.world.attackers else ():
+        notes.append(text)
+        warnings.warn(text, AccuracyWarning, stacklevel=5)
     if found.trouble:
         notes.append(found.trouble)
         warnings.warn(found.trouble, ConvergenceWarning, stacklevel=5)
