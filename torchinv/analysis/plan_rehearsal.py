@@ -26,11 +26,11 @@ class Rehearsal(NamedTuple):
     plan: Timeline
     doubts: list[str]  # for the user, and added to here
 
-    def so_far(self, attacker: AbstractForwardFilter, generator: Generator) -> Belief:
-        """Beliefs with the spread that the attacker has at the start of the plan."""
+    def so_far(self, attacker: AbstractForwardFilter, is_timed: bool, generator: Generator) -> Belief:
+        """Beliefs with the attacker's spread at the start of the plan, whose time the user gave if it `is_timed`."""
         k, planned = self.plan.after.k, self.plan.dt
         is_odd = planned is not None and not math.isclose(float(planned.mean()), self.system.dt, rel_tol=TOLERANCE)
-        if k and is_odd and self.plan.after.t is None:
+        if k and is_odd and not is_timed:
             self.doubts.append(
                 f"The {k} steps so far are taken to have the model's own length, {self.system.dt:g}, unlike the "
                 "planned ones. Give the time so far too, as in k=Step(k, t=t)."

@@ -72,7 +72,7 @@ class Attackers:
         whole = _whole_beliefs(start.inverse, start.belief, 2, generator)
         rehearsal = Rehearsal(system, centre, timeline, self.doubts)
         if whole is None or not rehearsal.is_alike(attacker, start.inverse, whole):
-            self.pool = rehearsal.so_far(attacker, generator)
+            self.pool = rehearsal.so_far(attacker, start.after.t is not None, generator)
 
     def draw(self, samples: int, generator: Generator) -> Belief:
         start, attacker = self.start, self.attacker

@@ -15,6 +15,7 @@ from torchinv.core.tensors import as_global, stream, tree_map
 from torchinv.core.unrolled import MAX_FACTOR_DIM, pinned
 
 NUMBER = "L['step_number']"  # how torch.compile names that argument
+_patched = compiler_settings.patch  # type: ignore[attr-defined]
 
 
 def compiled_advance(**settings: Any) -> Advance:
@@ -48,7 +49,7 @@ def compiled_advance(**settings: Any) -> Advance:
             state = None if getattr(module, "_checks_own_cov", False) else source.get_state()  # Those draw nothing.
             first_number = first_number or row.at.k
             # The compiler takes an integer for a constant until it has seen a second value. Telling it is slow.
-            varying = compiler_settings.patch(dynamic_sources=NUMBER) if row.at.k == first_number else nullcontext()
+            varying = _patched(dynamic_sources=NUMBER) if row.at.k == first_number else nullcontext()
             with as_global(row.at.generator), varying:  # A graph cannot take a generator.
                 stepped, fields, in_doubt = compiled(module, belief, Row(at, *row[1:]), options, row.at.k)
             if not in_doubt:

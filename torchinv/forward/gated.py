@@ -15,7 +15,7 @@ from torchinv.core.filter import Belief
 from torchinv.core.gate import bank_record
 from torchinv.core.particles import Particles
 from torchinv.core.sequences import Timeline
-from torchinv.core.shortcuts import surely
+from torchinv.core.shortcuts import anywhere
 from torchinv.core.step import Step
 from torchinv.forward.base import ForwardFilter
 
@@ -55,7 +55,7 @@ class Gated(ForwardFilter):
         limit = max(MIN_STREAK, math.ceil(math.log(CHANCE) / math.log1p(-self.gate)))
         locked = _record(belief)[1] >= limit
         locked = locked if before is None else locked & (_record(before)[1] < limit)
-        if surely(~locked):
+        if not anywhere(locked):
             return
         runs = locked.flatten().nonzero().flatten().tolist()
         listed = ", ".join(map(str, runs[:5])) + ", ..." * (len(runs) > 5)
