@@ -14,7 +14,7 @@ from torch import Generator, Tensor
 import torchinv as ti
 from torchinv.cli.settings import Settings
 from torchinv.cli.sources import simulated, split_plan
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.data.folders import log_files
 from torchinv.data.logs import read_whole
 from torchinv.data.splits import Log

@@ -12,7 +12,7 @@ import numpy as np
 import torchinv as ti
 from benchmarks.inverse import filterpy_tracker
 from benchmarks.measuring import Job, Result, Timing, compile_seconds, difference, race, rewind, seconds
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 
 STEPS = 500
 Rows = list[tuple[np.ndarray, ...]]

@@ -47,7 +47,7 @@ def results(module, data, **options):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(parallel, "sweep", counting)
-        patch.setattr("torchinv.core.filter.sweep", counting)
+        patch.setattr("torchinv.core.filter_base.sweep", counting)
         out = module(*data, **options)
     loss = out.log_likelihood.sum() + out.mean.sin().sum() + (0 if out.cov is None else out.cov.atan().sum())
     return out, torch.autograd.grad(loss, [*data, *module.parameters()], materialize_grads=True), len(looped)

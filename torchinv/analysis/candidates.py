@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchinv.core.errors import InputError
-from torchinv.core.filter import Filter, InverseFilter
+from torchinv.core.filter import InverseFilter
+from torchinv.core.filter_base import Filter
 from torchinv.core.intake import Gaps
 from torchinv.core.parallel import is_unchanged
 from torchinv.forward.base import ForwardFilter

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchinv.analysis.uncertainty import Row
 from torchinv.analysis.whiteness import Whiteness
 from torchinv.core.errors import InputError
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.data.writing import atomic
 from torchinv.model.grouped import Grouped, representative
 

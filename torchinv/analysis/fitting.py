@@ -20,7 +20,7 @@ from torchinv.analysis.sample_size import bias_of
 from torchinv.analysis.uncertainty import Row, rows_of
 from torchinv.analysis.whiteness import whiteness
 from torchinv.core.errors import AccuracyWarning, ConvergenceWarning, InputError, require_count
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.model.grouped import Grouped
 from torchinv.model.learnable import Marks
 from torchinv.model.trajectories import Trajectories

@@ -13,7 +13,8 @@ from torch import Generator, Tensor
 from torchinv.analysis.numbers import Number
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import Filter, InverseFilter
+from torchinv.core.filter import InverseFilter
+from torchinv.core.filter_base import Filter
 from torchinv.core.linalg import diagonal
 from torchinv.model.channel import Channel
 from torchinv.model.grouped import Label

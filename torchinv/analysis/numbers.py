@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchinv.core.errors import InputError
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.model.learnable import Marks, learnable, marks, restart, starting_values, unmark_parameters
 
 MAX_COORDINATES = 200  # The curvature takes two passes over the data for each.

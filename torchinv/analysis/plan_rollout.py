@@ -15,7 +15,8 @@ from torchinv.analysis.plan_start import Attackers, Start
 from torchinv.core.arrays import Numbers, as_tensor
 from torchinv.core.driver import Sampled
 from torchinv.core.errors import InputError
-from torchinv.core.filter import AbstractForwardFilter, Belief
+from torchinv.core.filter import AbstractForwardFilter
+from torchinv.core.filter_base import Belief
 from torchinv.core.linalg import Whitener, diagonal, whitener
 from torchinv.core.outlook import starting
 from torchinv.core.prediction import foreseen

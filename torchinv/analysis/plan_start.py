@@ -9,7 +9,8 @@ from torchinv.analysis.plan_rehearsal import REHEARSED_RUNS, Rehearsal
 from torchinv.core.arrays import Numbers
 from torchinv.core.ensemble import Ensemble
 from torchinv.core.errors import DivergenceError, InputError, require_count
-from torchinv.core.filter import AbstractForwardFilter, Belief, InverseFilter
+from torchinv.core.filter import AbstractForwardFilter, InverseFilter
+from torchinv.core.filter_base import Belief
 from torchinv.core.linalg import cholesky, matvec
 from torchinv.core.particles import Particles
 from torchinv.core.rows import as_row

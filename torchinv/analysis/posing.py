@@ -10,7 +10,8 @@ import torch
 
 from torchinv.analysis.likelihood import Likelihood
 from torchinv.core.errors import AccuracyWarning, DivergenceError, InputError
-from torchinv.core.filter import AbstractForwardFilter, Filter, InverseFilter
+from torchinv.core.filter import AbstractForwardFilter, InverseFilter
+from torchinv.core.filter_base import Filter
 from torchinv.inverse.ensemble import InverseEnKF
 from torchinv.model.channel import Channel
 from torchinv.model.forward_runs import as_forward_runs

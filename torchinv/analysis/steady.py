@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchinv.core.errors import InputError
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.core.linalg import cholesky, diagonal, matmul, safe_sqrt
 from torchinv.core.parallel import is_unchanged
 from torchinv.forward.kalman import EKF, KF

@@ -10,7 +10,7 @@ from torchinv.analysis.posing import observed_channel
 from torchinv.analysis.sample_size import Bias
 from torchinv.analysis.uncertainty import MIN_CLUSTERS, Row, covariance
 from torchinv.analysis.whiteness import Whiteness
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 
 ENTANGLED = 0.995  # a correlation between two estimates
 FIRST_ROWS, STRONG_PULL = 2, 4.0

@@ -10,7 +10,7 @@ from torchinv.cli.filters import chosen_filter
 from torchinv.cli.lineup import lineup
 from torchinv.cli.settings import Settings
 from torchinv.core.errors import InputError
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.training.comparison import label
 
 Specs = dict[str, dict[str, Any]]

@@ -10,7 +10,7 @@ from torchinv.cli.messages import saved
 from torchinv.cli.settings import TYPED_KEY, Settings
 from torchinv.cli.sources import build_attacker, logged, require_unshaped, required_system, split_plan
 from torchinv.core.errors import DivergenceError, InputError
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.data.splits import Log, Record, seen
 from torchinv.training.checkpoint import origin_of, remember
 from torchinv.training.comparison import label

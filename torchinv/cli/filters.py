@@ -7,7 +7,7 @@ from typing import Any
 
 from torchinv.cli.settings import Settings, filled, lookup
 from torchinv.core.errors import InputError
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.data.reader import LogReader
 from torchinv.learned.forward_base import LearnedForwardFilter
 from torchinv.training.building import FITTED_GROUPS, LOAD, PUBLIC, build_filter, is_learned, is_untrained

@@ -11,7 +11,7 @@ from torchinv.cli.messages import saved
 from torchinv.cli.settings import Settings
 from torchinv.cli.sources import logged, simulated, split_plan
 from torchinv.core.errors import InputError
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.model.grouped import Grouped
 from torchinv.model.tags import as_one_name
 from torchinv.model.trajectories import Trajectories

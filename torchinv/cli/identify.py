@@ -12,7 +12,7 @@ from torchinv.cli.lineup import lineup
 from torchinv.cli.settings import Settings
 from torchinv.cli.sources import configured_system, logged, simulated, split_plan
 from torchinv.core.errors import InputError
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.data.splits import Log
 from torchinv.data.writing import as_plain_text, numbered, write_table
 from torchinv.model.system import System

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchinv.cli.settings import Settings
 from torchinv.core.errors import InputError, require_count
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.data.shaping import Shaping
 from torchinv.data.splits import NAMES, Log
 from torchinv.forward.base import ForwardFilter

@@ -14,7 +14,7 @@ from torchinv.cli.settings import Settings
 from torchinv.cli.sources import configured_system
 from torchinv.cli.training_setup import baselines, completed, open_training_log, trainer_options, training_runs
 from torchinv.core.errors import InputError
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.data.splits import NAMES, Log
 from torchinv.model.channel import follows_a_system
 from torchinv.training.building import build_filter, call

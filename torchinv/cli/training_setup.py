@@ -9,7 +9,8 @@ from torchinv.cli.forward_setup import completed_forward
 from torchinv.cli.settings import Settings
 from torchinv.cli.sources import required_system, simulated, split_plan
 from torchinv.core.errors import InputError
-from torchinv.core.filter import Filter, InverseFilter
+from torchinv.core.filter import InverseFilter
+from torchinv.core.filter_base import Filter
 from torchinv.data.logs import read_whole
 from torchinv.data.reader import LogReader
 from torchinv.data.splits import NAMES, Log, Splits

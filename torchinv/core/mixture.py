@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import Belief, Filter, require_batch
+from torchinv.core.filter_base import Belief, Filter, require_batch
 from torchinv.core.particles import Particles
 from torchinv.core.space import Space
 from torchinv.core.step import Step

@@ -12,7 +12,7 @@ from torchinv.core.driver import Options, Row, sweep
 from torchinv.core.entry import without_autocast
 from torchinv.core.estimate import Estimate
 from torchinv.core.factor import dense
-from torchinv.core.filter import Belief, Filter
+from torchinv.core.filter_base import Belief, Filter
 from torchinv.core.precision import RESULTS, is_widened, rebuilt
 from torchinv.core.prediction import PREDICTED, foreseen_rows, step_shares
 from torchinv.core.sequences import Timeline

@@ -7,7 +7,8 @@ from torch import Generator, Tensor
 
 from torchinv.core.driver import Options
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import AbstractForwardFilter, Belief, Filter, InverseFilter
+from torchinv.core.filter import AbstractForwardFilter, InverseFilter
+from torchinv.core.filter_base import Belief, Filter
 from torchinv.core.hindsight import smoothed
 from torchinv.core.step import Step, of_runs
 from torchinv.core.tensors import tree_map

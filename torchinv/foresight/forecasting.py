@@ -8,7 +8,7 @@ from torch import Tensor
 from torchinv.core.driver import Options
 from torchinv.core.entry import without_autocast
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import Belief, Filter
+from torchinv.core.filter_base import Belief, Filter
 from torchinv.core.prediction import Future, forecasted, lost_predictions
 from torchinv.core.sequences import Timeline
 from torchinv.core.step import Step

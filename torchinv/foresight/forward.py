@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchinv.core.estimate import Estimate
 from torchinv.core.factor import dense
-from torchinv.core.filter import Belief
+from torchinv.core.filter_base import Belief
 from torchinv.core.particles import Particles
 from torchinv.core.step import Step
 from torchinv.core.tensors import tree_map, unbind

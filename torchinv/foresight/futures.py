@@ -14,7 +14,7 @@ from torch import Generator, Tensor
 from torchinv.core.driver import Fields, Options, kept
 from torchinv.core.ensemble import Ensemble, ensemble_estimate
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import Belief
+from torchinv.core.filter_base import Belief
 from torchinv.core.linalg import cholesky, matvec
 from torchinv.core.prediction import foreseen
 from torchinv.core.space import Space

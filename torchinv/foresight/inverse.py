@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchinv.core.filter import Belief
+from torchinv.core.filter_base import Belief
 from torchinv.core.step import Step
 from torchinv.foresight.moments import of_affine, of_bank, of_estimate, of_gaussian, precisely
 from torchinv.foresight.predicting import Predictive, blind, predicted

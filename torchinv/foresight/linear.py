@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchinv.core.filter import Belief
+from torchinv.core.filter_base import Belief
 from torchinv.core.parallel import Block, ParallelInTime
 from torchinv.core.prediction import foreseen, foreseen_rows
 from torchinv.core.step import Step

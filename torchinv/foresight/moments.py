@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from torchinv.core.errors import AccuracyWarning, InputError
 from torchinv.core.estimate import Estimate
 from torchinv.core.factor import Covariance, dense
-from torchinv.core.filter import Belief
+from torchinv.core.filter_base import Belief
 from torchinv.core.linalg import sandwich, symmetrise
 from torchinv.core.particles import Particles
 from torchinv.core.point_rules import Unscented

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchinv.core.errors import InputError
-from torchinv.core.filter import Belief, Filter
+from torchinv.core.filter_base import Belief, Filter
 from torchinv.core.linalg import diagonal
 from torchinv.core.prediction import foreseen
 from torchinv.core.step import Step

@@ -8,7 +8,8 @@ from typing import Any
 from torch import Tensor
 
 from torchinv.core.errors import InputError
-from torchinv.core.filter import AbstractForwardFilter, Belief
+from torchinv.core.filter import AbstractForwardFilter
+from torchinv.core.filter_base import Belief
 from torchinv.core.step import Step
 from torchinv.model.distributions import Distribution
 from torchinv.model.equation import asks_for_command

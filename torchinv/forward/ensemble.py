@@ -9,7 +9,7 @@ from torchinv.core.driver import Sampled
 from torchinv.core.ensemble import Ensemble, EnsembleUpdate, SampledGain, ensemble_estimate
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, batch_axes, require_batch
+from torchinv.core.filter_base import BatchShape, batch_axes, require_batch
 from torchinv.core.step import Step
 from torchinv.forward.base import ForwardFilter
 from torchinv.model.distributions import Distribution

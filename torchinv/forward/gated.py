@@ -11,7 +11,7 @@ from torch.compiler import is_compiling
 from torchinv.core.driver import Options
 from torchinv.core.errors import AccuracyWarning
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import Belief
+from torchinv.core.filter_base import Belief
 from torchinv.core.gate import bank_record
 from torchinv.core.particles import Particles
 from torchinv.core.sequences import Timeline

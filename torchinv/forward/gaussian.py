@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from torchinv.core import kalman
 from torchinv.core.correntropy import Robustness, checked_robustness
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, Belief, batch_axes, require_batch
+from torchinv.core.filter_base import BatchShape, Belief, batch_axes, require_batch
 from torchinv.core.gate import GatedBelief, checked_gate, judged
 from torchinv.core.kalman import Conditioned, GaussianBelief
 from torchinv.core.linalg import matvec

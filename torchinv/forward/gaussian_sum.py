@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 from torchinv.core import mixture
 from torchinv.core.errors import require_fraction
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, batch_axes
+from torchinv.core.filter_base import BatchShape, batch_axes
 from torchinv.core.gate import unmoved_if_rejected
 from torchinv.core.kalman import GaussianBelief
 from torchinv.core.limits import require_dim

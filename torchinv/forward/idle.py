@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Generator, Tensor
 
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, batch_axes
+from torchinv.core.filter_base import BatchShape, batch_axes
 from torchinv.core.step import Step
 from torchinv.forward.base import ForwardFilter
 from torchinv.model.run_prior import RunPrior

@@ -11,7 +11,7 @@ from torch import Generator, Tensor, nn
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
 from torchinv.core.factor import Covariance, Factor
-from torchinv.core.filter import BatchShape, Belief, require_batch
+from torchinv.core.filter_base import BatchShape, Belief, require_batch
 from torchinv.core.gate import GatedBelief, unmoved_if_rejected
 from torchinv.core.kalman import GaussianBelief
 from torchinv.core.linalg import matmul, symmetrise, weighted_cov

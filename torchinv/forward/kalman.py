@@ -7,7 +7,7 @@ from torch import Generator, Tensor
 
 from torchinv.core.correntropy import Robustness
 from torchinv.core.errors import InputError
-from torchinv.core.filter import BatchShape, batch_axes
+from torchinv.core.filter_base import BatchShape, batch_axes
 from torchinv.core.kalman import GaussianBelief
 from torchinv.core.parallel import Block, ParallelInTime, is_unchanged
 from torchinv.core.transforms import FirstOrder, SecondOrder

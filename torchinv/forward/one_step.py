@@ -5,7 +5,7 @@ from torch import Generator, Tensor
 
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, batch_axes, require_batch
+from torchinv.core.filter_base import BatchShape, batch_axes, require_batch
 from torchinv.core.gate import checked_gate, judged
 from torchinv.core.linalg import matvec, sandwich, whitener
 from torchinv.core.one_step import OneStepBelief, defer, resolve

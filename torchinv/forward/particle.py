@@ -6,7 +6,7 @@ from torch import Generator, Tensor
 from torchinv.core.driver import Sampled
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, batch_axes, require_batch
+from torchinv.core.filter_base import BatchShape, batch_axes, require_batch
 from torchinv.core.limits import require_samples
 from torchinv.core.particles import Lineage, Particles, Shift, traced
 from torchinv.core.step import Step

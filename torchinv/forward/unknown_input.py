@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
 from torchinv.core.factor import Factor
-from torchinv.core.filter import BatchShape, batch_axes, require_batch
+from torchinv.core.filter_base import BatchShape, batch_axes, require_batch
 from torchinv.core.kalman import Conditioned, GaussianBelief, condition, gain_of, joseph, observed_part
 from torchinv.core.linalg import (
     LOG_2PI,

@@ -14,7 +14,7 @@ from torch import Generator, Tensor
 from torchinv.core.driver import Options
 from torchinv.core.ensemble import ensemble_estimate
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import Belief
+from torchinv.core.filter_base import Belief
 from torchinv.core.hindsight import smoother_of
 from torchinv.core.linalg import matmul, safe_sqrt
 from torchinv.core.particles import Particles

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from torchinv.core import kalman
 from torchinv.core.factor import dense
-from torchinv.core.filter import Belief
+from torchinv.core.filter_base import Belief
 from torchinv.core.hindsight import smoother_of
 from torchinv.core.linalg import identity_like, matmul, matvec, sandwich, symmetrise, whitener
 from torchinv.core.one_step import OneStepBelief

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchinv.core.driver import Options
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import Belief
+from torchinv.core.filter_base import Belief
 from torchinv.core.hindsight import smoother_of
 from torchinv.core.particles import Lineage, Particles
 from torchinv.core.space import Space

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchinv.core.driver import Options
 from torchinv.core.estimate import Estimate
 from torchinv.core.factor import Factor
-from torchinv.core.filter import Belief
+from torchinv.core.filter_base import Belief
 from torchinv.core.kalman import GaussianBelief
 from torchinv.core.linalg import identity_like, matmul, matvec
 from torchinv.core.point_rules import PointRule

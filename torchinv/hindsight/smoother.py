@@ -12,7 +12,7 @@ from torchinv.core.driver import ROWS_PER_PIECE, Options, kept
 from torchinv.core.entry import without_autocast
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import Belief
+from torchinv.core.filter_base import Belief
 from torchinv.core.sequences import Timeline
 from torchinv.core.step import Step
 from torchinv.core.tensors import leaves, select, tree_map

@@ -8,7 +8,8 @@ from torch import Generator, Tensor
 
 from torchinv.core.arrays import Numbers, as_tensor
 from torchinv.core.errors import InputError
-from torchinv.core.filter import Belief, InverseFilter
+from torchinv.core.filter import InverseFilter
+from torchinv.core.filter_base import Belief
 from torchinv.core.outlook import not_using
 from torchinv.core.sequences import Timeline
 from torchinv.core.step import Step, changed

@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from torchinv.core import kalman
 from torchinv.core.errors import InputError
 from torchinv.core.factor import dense
-from torchinv.core.filter import BatchShape, Belief, require_batch
+from torchinv.core.filter_base import BatchShape, Belief, require_batch
 from torchinv.core.kalman import GaussianBelief
 from torchinv.core.linalg import matmul
 from torchinv.core.parallel import is_unchanged

@@ -8,7 +8,7 @@ from torchinv.core.correntropy import Robustness
 from torchinv.core.driver import Sampled
 from torchinv.core.ensemble import Ensemble, SampledGain, ensemble_estimate
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, Belief, batch_axes, require_batch
+from torchinv.core.filter_base import BatchShape, Belief, batch_axes, require_batch
 from torchinv.core.step import Step
 from torchinv.core.tensors import repeat_for
 from torchinv.forward.base import ForwardFilter

@@ -11,7 +11,7 @@ from torchinv.core.correntropy import Robustness, checked_robustness
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
 from torchinv.core.factor import Covariance, Factor
-from torchinv.core.filter import BatchShape, Belief, batch_axes, require_batch
+from torchinv.core.filter_base import BatchShape, Belief, batch_axes, require_batch
 from torchinv.core.kalman import GaussianBelief
 from torchinv.core.linalg import cholesky, sandwich, weighted_cov, whitener
 from torchinv.core.point_rules import MAX_POINTS, PointRule, point_out_wrapping

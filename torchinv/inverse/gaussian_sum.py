@@ -5,7 +5,7 @@ from torch import Generator, Tensor
 from torchinv.core import mixture
 from torchinv.core.errors import require_fraction
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, batch_axes
+from torchinv.core.filter_base import BatchShape, batch_axes
 from torchinv.core.limits import require_dim
 from torchinv.core.particles import Particles
 from torchinv.core.step import Step

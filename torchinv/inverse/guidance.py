@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchinv.core import kalman
 from torchinv.core.errors import InputError
-from torchinv.core.filter import Belief
+from torchinv.core.filter_base import Belief
 from torchinv.core.kalman import GaussianBelief
 from torchinv.core.linalg import matvec, whitener
 from torchinv.core.space import Space

@@ -8,7 +8,7 @@ from torch import Generator, Tensor
 
 from torchinv.core.correntropy import Robustness
 from torchinv.core.errors import InputError
-from torchinv.core.filter import Belief
+from torchinv.core.filter_base import Belief
 from torchinv.core.parallel import Block, ParallelInTime, is_unchanged
 from torchinv.core.transforms import FirstOrder, SecondOrder
 from torchinv.forward.base import ForwardFilter

@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from torchinv.core.driver import Sampled
 from torchinv.core.errors import ConvergenceWarning, InputError, require_count, require_positive
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, Belief, batch_axes, require_batch
+from torchinv.core.filter_base import BatchShape, Belief, batch_axes, require_batch
 from torchinv.core.limits import require_samples
 from torchinv.core.particles import Lineage, Particles, Shift, traced
 from torchinv.core.step import Step

@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.core.precision import is_coarse
 from torchinv.core.sequences import Timeline
 from torchinv.core.step import Step

@@ -7,7 +7,8 @@ from torch import Generator, Tensor
 from torchinv.core.ensemble import Ensemble, EnsembleUpdate, ensemble_estimate
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, InverseFilter, require_batch
+from torchinv.core.filter import InverseFilter
+from torchinv.core.filter_base import BatchShape, require_batch
 from torchinv.core.limits import require_samples
 from torchinv.core.space import Space
 from torchinv.core.step import Step

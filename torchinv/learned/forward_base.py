@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import require_batch
+from torchinv.core.filter_base import require_batch
 from torchinv.core.limits import require_dim
 from torchinv.core.sequences import Timeline
 from torchinv.core.step import Step

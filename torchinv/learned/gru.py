@@ -10,7 +10,8 @@ from torch import Generator, Tensor
 
 from torchinv.core.driver import Options, kept
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, InverseFilter, batch_axes, require_batch
+from torchinv.core.filter import InverseFilter
+from torchinv.core.filter_base import BatchShape, batch_axes, require_batch
 from torchinv.core.limits import require_dim
 from torchinv.core.linalg import symmetrise
 from torchinv.core.sequences import Timeline

@@ -10,7 +10,8 @@ from torch import Generator, Tensor
 
 from torchinv.core.errors import InputError, require_positive
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, InverseFilter, require_batch
+from torchinv.core.filter import InverseFilter
+from torchinv.core.filter_base import BatchShape, require_batch
 from torchinv.core.limits import require_samples
 from torchinv.core.particles import Lineage, Particles, Shift, traced
 from torchinv.core.space import Space

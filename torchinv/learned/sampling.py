@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from torchinv.core.driver import Options, Sampled
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, batch_axes
+from torchinv.core.filter_base import BatchShape, batch_axes
 from torchinv.core.limits import require_dim
 from torchinv.core.sequences import Timeline
 from torchinv.core.space import Space

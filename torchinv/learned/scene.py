@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchinv.core.filter import Belief
+from torchinv.core.filter_base import Belief
 from torchinv.core.step import Step
 from torchinv.learned.scaling import Standardiser
 

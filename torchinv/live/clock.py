@@ -8,7 +8,7 @@ import numpy as np
 
 from torchinv.core.arrays import Numbers, as_tensor
 from torchinv.core.errors import InputError
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 
 
 class Clock(NamedTuple):

@@ -13,7 +13,7 @@ from torch import Generator, Tensor
 from torchinv.core.driver import Fields
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.core.linalg import diagonal
 from torchinv.core.tensors import as_global
 from torchinv.live import flat

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchinv.core.arrays import Numbers
 from torchinv.core.errors import InputError
-from torchinv.core.filter import Belief, Filter
+from torchinv.core.filter_base import Belief, Filter
 from torchinv.core.precision import factored, is_widened
 from torchinv.core.rows import as_row
 from torchinv.core.tensors import rehearsal

@@ -11,7 +11,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchinv.core.arrays import Numbers
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.core.precision import is_widened
 from torchinv.core.rows import as_row
 from torchinv.live import flat, stepping

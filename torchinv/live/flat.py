@@ -12,7 +12,7 @@ from torchinv.core.driver import Fields
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
 from torchinv.core.factor import Factor
-from torchinv.core.filter import Belief, Filter
+from torchinv.core.filter_base import Belief, Filter
 from torchinv.core.precision import _settled, is_widened
 from torchinv.core.step import Step, changed
 from torchinv.core.tensors import leaves, rehearsal, with_leaves

@@ -14,7 +14,7 @@ from torchinv.core.arrays import Numbers
 from torchinv.core.driver import Options
 from torchinv.core.errors import AccuracyWarning, DivergenceWarning, InputError
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import Belief, Filter
+from torchinv.core.filter_base import Belief, Filter
 from torchinv.core.precision import blurred_component
 from torchinv.core.sequences import GAP_RATIO
 from torchinv.core.step import Step

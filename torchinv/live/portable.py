@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchinv.core.driver import Fields
 from torchinv.core.errors import InputError
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.live import flat
 from torchinv.live.flat import Carried, Row
 from torchinv.live.trial import verify

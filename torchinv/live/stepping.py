@@ -10,7 +10,7 @@ from torchinv.core.arrays import Numbers, as_tensor
 from torchinv.core.driver import Fields, Options, kept
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import Belief, Filter
+from torchinv.core.filter_base import Belief, Filter
 from torchinv.core.outlook import showing, starting
 from torchinv.core.rows import as_row
 from torchinv.core.sequences import Timeline

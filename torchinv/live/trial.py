@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchinv.core.driver import Fields
 from torchinv.core.errors import InputError
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.core.precision import is_widened
 from torchinv.core.tensors import rehearsal
 from torchinv.live import stepping

@@ -16,7 +16,7 @@ from torchinv.core import kalman
 from torchinv.core.entry import without_autocast
 from torchinv.core.errors import InputError
 from torchinv.core.factor import dense
-from torchinv.core.filter import Belief
+from torchinv.core.filter_base import Belief
 from torchinv.core.kalman import GaussianBelief
 from torchinv.core.linalg import diagonal
 from torchinv.core.outlook import starting

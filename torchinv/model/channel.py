@@ -6,7 +6,7 @@ from torch import Tensor
 from torchinv.core.ensemble import Forecast
 from torchinv.core.errors import InputError
 from torchinv.core.factor import Covariance
-from torchinv.core.filter import Belief, Filter
+from torchinv.core.filter_base import Belief, Filter
 from torchinv.core.linalg import cholesky, diagonal, identity_like, is_constant, matvec
 from torchinv.core.module import Module
 from torchinv.core.point_rules import PointRule, point_out_wrapping

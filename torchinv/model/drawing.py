@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from torchinv.core.filter import AbstractForwardFilter, Belief
+from torchinv.core.filter import AbstractForwardFilter
+from torchinv.core.filter_base import Belief
 from torchinv.core.outlook import starting
 from torchinv.core.sequences import Timeline
 from torchinv.core.step import Step

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchinv.core.errors import InputError
-from torchinv.core.filter import AbstractForwardFilter, Belief
+from torchinv.core.filter import AbstractForwardFilter
+from torchinv.core.filter_base import Belief
 from torchinv.core.step import Step, changed
 from torchinv.model.channel import Channel
 from torchinv.model.equation import asks_for_command, situated

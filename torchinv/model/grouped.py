@@ -10,7 +10,7 @@ from torch import Generator, Tensor, nn
 from torchinv.core.arrays import as_tensor
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, Belief, Filter
+from torchinv.core.filter_base import BatchShape, Belief, Filter
 
 Label = int | float | str
 # With fewer axes, an argument serves all runs.

@@ -8,7 +8,8 @@ import torch
 from torch import Generator, Tensor
 
 from torchinv.core.errors import InputError
-from torchinv.core.filter import Filter, InverseFilter
+from torchinv.core.filter import InverseFilter
+from torchinv.core.filter_base import Filter
 from torchinv.core.intake import Gaps, Intake
 from torchinv.core.step import Step, changed
 from torchinv.core.tensors import per_sample

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Generator, Tensor
 
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, batch_axes
+from torchinv.core.filter_base import BatchShape, batch_axes
 from torchinv.core.step import Step
 from torchinv.forward.base import ForwardFilter, require_system
 from torchinv.forward.gaussian import require_resolved

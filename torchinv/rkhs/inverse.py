@@ -7,7 +7,7 @@ from torch import Generator, Tensor
 
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import BatchShape, batch_axes, require_batch
+from torchinv.core.filter_base import BatchShape, batch_axes, require_batch
 from torchinv.core.step import Step
 from torchinv.forward.base import require_system
 from torchinv.forward.gaussian import require_resolved

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import require_batch
+from torchinv.core.filter_base import require_batch
 from torchinv.core.linalg import identity_like
 from torchinv.core.module import Module, Numbers
 from torchinv.core.shortcuts import surely

@@ -13,7 +13,8 @@ import torch
 from torch import nn
 
 from torchinv.core.errors import InputError
-from torchinv.core.filter import Filter, InverseFilter
+from torchinv.core.filter import InverseFilter
+from torchinv.core.filter_base import Filter
 from torchinv.forward.base import ForwardFilter
 from torchinv.forward.imm import IMM
 from torchinv.learned.base import LearnedFilter

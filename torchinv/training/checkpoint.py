@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchinv.core.errors import InputError
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.data.columns import Columns
 from torchinv.data.fingerprints import Fingerprint
 from torchinv.data.shaping import Shaping

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchinv.core.errors import InputError
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.data.splits import Log, trained_on
 from torchinv.forward.base import ForwardFilter
 from torchinv.forward.gaussian import KalmanTypeFilter

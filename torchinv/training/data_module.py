@@ -11,7 +11,8 @@ from lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
 from torchinv.core.errors import InputError, require_count, require_fraction
-from torchinv.core.filter import Filter, InverseFilter
+from torchinv.core.filter import InverseFilter
+from torchinv.core.filter_base import Filter
 from torchinv.data.columns import Columns
 from torchinv.data.splits import NAMES, Log, Record, Splits
 from torchinv.data.symmetries import Symmetry

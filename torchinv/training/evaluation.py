@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from torchinv.core.errors import InputError
-from torchinv.core.filter import Filter, InverseFilter
+from torchinv.core.filter import InverseFilter
+from torchinv.core.filter_base import Filter
 from torchinv.data.columns import Columns
 from torchinv.data.splits import Log
 from torchinv.forward.base import ForwardFilter

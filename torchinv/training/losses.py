@@ -7,7 +7,7 @@ from torch import Generator, Tensor, nn
 
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.core.linalg import identity_like, whitener
 from torchinv.core.space import Space
 from torchinv.learned.base import LearnedFilter

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torchinv.core.errors import InputError
-from torchinv.core.filter import AbstractForwardFilter, Filter, InverseFilter
+from torchinv.core.filter import AbstractForwardFilter, InverseFilter
+from torchinv.core.filter_base import Filter
 from torchinv.data.columns import Columns
 from torchinv.data.logs import read_whole
 from torchinv.data.precision import point_out_rounding

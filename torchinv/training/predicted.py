@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchinv.core.errors import InputError
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.data.spool import DiskMatrix, Spool
 from torchinv.data.writing import as_plain_text
 from torchinv.training.matching import is_inverse, usual_dt

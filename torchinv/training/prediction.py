@@ -13,7 +13,7 @@ import torch
 from torch import Generator
 
 from torchinv.core.errors import DivergenceError, DivergenceWarning, InputError, require_count
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.core.piecewise import Piecewise
 from torchinv.data.columns import Columns
 from torchinv.data.precision import ADVICE, rounding_problem

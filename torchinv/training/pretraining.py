@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from torchinv.core.errors import require_count, require_positive
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.learned.corrected import CorrectedProposal
 from torchinv.learned.mixture import has_mixture
 from torchinv.model.channel import follows_a_system

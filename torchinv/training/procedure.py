@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from torchinv.core.errors import InputError
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.data.splits import NAMES, Splits
 from torchinv.learned.mixture import has_mixture
 from torchinv.model.channel import follows_a_system

@@ -11,7 +11,7 @@ from lightning.pytorch.strategies import DDPStrategy
 
 from torchinv.core.errors import InputError
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.model.trajectories import Trajectories
 from torchinv.training.notices import quiet_lightning
 from torchinv.training.processes import is_launched

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.utils.parametrize import type_before_parametrizations
 
 from torchinv.core.errors import InputError
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.core.recipe import Foreign, arguments
 from torchinv.model.learnable import ASSUMED, Departure, Place, assuming_part, attach
 from torchinv.training.building import PUBLIC, as_dtype, build

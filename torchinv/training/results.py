@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.model.grouped import Grouped
 from torchinv.model.learnable import learned_values
 from torchinv.training.comparison import Contest

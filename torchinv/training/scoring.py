@@ -14,7 +14,7 @@ from torch import Generator, Tensor
 
 from torchinv.core.errors import DivergenceWarning, InputError, require_count
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.core.outlook import not_using
 from torchinv.core.space import Space
 from torchinv.core.tensors import leaves

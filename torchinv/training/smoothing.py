@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from torchinv.core.errors import InputError, require_count
-from torchinv.core.filter import AbstractForwardFilter, Filter, InverseFilter
+from torchinv.core.filter import AbstractForwardFilter, InverseFilter
+from torchinv.core.filter_base import Filter
 from torchinv.core.hindsight import require_smoother
 from torchinv.model.grouped import Grouped
 

@@ -16,7 +16,7 @@ from torch.utils.data import default_collate
 from torchinv.core.entry import without_autocast
 from torchinv.core.errors import DivergenceError, InputError, require_count, require_fraction, require_positive
 from torchinv.core.estimate import Estimate
-from torchinv.core.filter import Filter
+from torchinv.core.filter_base import Filter
 from torchinv.data.splits import after, trained_on
 from torchinv.learned.base import LearnedFilter
 from torchinv.learned.forward_base import LearnedForwardFilter

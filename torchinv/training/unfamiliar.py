@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchinv.core.errors import AccuracyWarning
-from torchinv.core.filter import Filter, InverseFilter
+from torchinv.core.filter import InverseFilter
+from torchinv.core.filter_base import Filter
 from torchinv.core.tensors import tree_map
 from torchinv.data.columns import Columns
 from torchinv.data.spool import Spool
