@@ -365,3 +365,15 @@ def test_machine_code_and_its_cache(tmp_path, monkeypatch):
     assert list(entry.parent.iterdir()) == [entry]
     with pytest.warns(RuntimeWarning, match="could not be kept"):
         ti.Online(tracker, compiled=True, cache=entry / "below a file").update(1.0)
+
+
+def test_a_change_during_an_uncompiled_step_is_not_missed(taped, monkeypatch):
+    held = {"gain": 0.9}
+    tracker = ti.EKF(random_walk(f=lambda x: held["gain"] * x))
+    tracks = assert_alike(tracker)
+    follow = fast_lane.FastLane.follow
+    monkeypatch.setattr(fast_lane.FastLane, "follow", lambda *given: held.update(gain=0.5) or follow(*given))
+    for track in reversed(tracks):
+        track.reset()
+        track.update(1.0)
+    assert_alike(tracker, tracks=tracks)

@@ -220,3 +220,10 @@ def test_nothing_piles_up():
     assert not any(live.update(y).mean.requires_grad for _ in range(30))
     assert tensors() <= before
     assert not live.belief.cov.requires_grad
+
+
+def test_time_stamps_that_float32_has_rounded_are_refused():
+    live = ti.Online(ti.EKF(ti.systems.VanDerPol()))
+    live.update([0.0], t=np.float32(2.0))
+    with pytest.raises(ti.InputError, match="float64"):
+        live.update([0.0], t=np.float32(1.7e9))

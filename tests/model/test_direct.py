@@ -111,3 +111,9 @@ def test_a_subclass_keeps_its_own_use_of_the_names():
 def test_a_column_of_step_lengths_gives_each_state_its_own():
     x, dt = torch.ones(3, 2), torch.tensor([[0.1], [0.2], [0.3]])
     torch.testing.assert_close(ti.systems.VanDerPol().f(x, dt=dt), torch.cat([1 + dt, 1 - dt], -1))
+
+
+@pytest.mark.parametrize("name", ["h", "sensor_noise", "angles"])
+def test_an_assignment_that_filters_would_ignore_warns(name):
+    with pytest.warns(ti.AccuracyWarning, match=f"assigning {name}"):
+        setattr(random_walk(), name, [0])

@@ -9,6 +9,9 @@ import numpy as np
 from torchinv.core.arrays import Numbers, as_tensor
 from torchinv.core.errors import InputError
 from torchinv.core.filter_base import Filter
+from torchinv.core.precision import MAX_ROUNDING
+
+FLOAT32_EPS = float(np.finfo(np.float32).eps)
 
 
 class Clock(NamedTuple):
@@ -24,7 +27,7 @@ class Clock(NamedTuple):
         if dt is None and stamp is None and self.t is None:
             return Clock(self.k + 1)
         if stamp is not None:
-            stamp = _checked_stamp(stamp)
+            stamp = _checked_stamp(stamp, own_step(filter))
             if self.stamp is not None:
                 if dt is not None:
                     raise InputError("Give dt or t, not both. Only the first time stamp can come with a dt.")
@@ -53,12 +56,15 @@ def own_step(filter: Filter) -> float:
     return float(getattr(owner, "dt", 0.0)) or 1.0
 
 
-def _checked_stamp(stamp: Any) -> Any:
+def _checked_stamp(stamp: Any, step: float) -> Any:
     """Dates and whole numbers stay as they are, so that their differences are exact."""
     if isinstance(stamp, int | np.integer):
         return int(stamp)
     if not isinstance(stamp, date | np.datetime64):
-        return _seconds("t", stamp)
+        seconds = _seconds("t", stamp)
+        if str(getattr(stamp, "dtype", "")).endswith("float32") and abs(seconds) * FLOAT32_EPS > MAX_ROUNDING * step:
+            raise InputError(f"t is {seconds:g} in float32, too coarse for steps of {step:g}. Keep times in float64.")
+        return seconds
     if stamp != stamp:
         raise InputError("t must be a time, got NaT.")
     return stamp

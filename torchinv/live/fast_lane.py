@@ -82,15 +82,19 @@ class FastLane:
         wide = is_widened(carried.belief)
         kind, widened_steps = (clock.dt is None, not has_u, wide), (self._widened_steps + 1) * wide
         is_due = not wide or (widened_steps >= WIDENED_STEPS and self._filter._checks_own_cov)
+        if self._watch is not None and self._watch.has_changed():  # by the step itself, or by another thread
+            self._steps, self._watch = {}, None
         with flat.refusing(self._filter, "compiled"):
             form = flat.form(carried)
             is_new = kind not in self._steps or self._steps[kind].form != form
             is_new = is_new and is_due and not is_lost and self._hasty_changes <= MAX_HASTY_CHANGES
             if is_new:
                 row = self._next_row(data, clock, carried.last_u if has_u else None)
+                before = Watch(self._filter, [])
                 self._steps[kind] = CompiledStep(self._filter, carried, row, self._folder)
-        # An uncompiled step may leave traces in the model, such as a count of its calls.
-        if self._steps and (is_new or self._watch is None or self._watch.has_changed()):
+                if before.has_changed():  # Compiling takes long enough for that. A second recording is quick.
+                    self._steps = {kind: CompiledStep(self._filter, carried, row, self._folder)}
+        if is_new:
             self._watch = Watch(self._filter, [tensor for step in self._steps.values() for tensor in step.holds])
         if self._slow_steps == SLOW_STEPS and not is_lost:
             warnings.warn(

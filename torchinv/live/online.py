@@ -107,7 +107,8 @@ class Online:
         if named:
             data += tuple(named.pop(name) for name in list(self._dims)[len(data) :] if name in named)
         if named or len(data) != len(self._dims):
-            raise InputError(f"{type(self._filter).__name__} is updated with ({', '.join(self._dims)}).")
+            wanted = ", ".join(self._dims)
+            raise InputError(f"{type(self._filter).__name__} is updated with ({wanted}). u, dt and t go by keyword.")
         clock = self._clock.advanced(self._filter, dt, t)
         if self._lane and (result := self._compiled_update(self._lane, data, clock, u)) is not None:
             return result

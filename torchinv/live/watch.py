@@ -2,22 +2,32 @@
 
 import dis
 import sys
-from collections.abc import Callable, Iterator
+from argparse import Namespace
+from collections.abc import Callable, Iterator, MutableMapping, MutableSequence, MutableSet
 from contextlib import suppress
 from functools import lru_cache, partial
 from numbers import Number
 from operator import attrgetter, call, getitem, is_not, itemgetter
-from types import CodeType, FunctionType, MethodType, ModuleType
+from types import BuiltinMethodType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
 
-LIBRARIES = {"torchinv", "torch", "numpy", "scipy", "zuko", *sys.stdlib_module_names}  # whose code does not change
+LIBRARIES = {
+    "torchinv",
+    "torch",
+    "numpy",
+    "scipy",
+    "pandas",
+    "zuko",
+    *sys.stdlib_module_names,
+}  # whose code does not change
 MEMBERS = ("_parameters", "_buffers", "_modules")
 HOOKS = ("_forward_hooks", "_forward_pre_hooks")
 BOOKKEEPING = {*vars(nn.Module()), "_torchinv_arguments", "_exact", "_compiled_advance"} - {"training"}
-NEVER_IN_A_STEP = ("__init__", "__post_init__")
+NEVER_IN_A_STEP = ("__init__", "__post_init__", "__repr__", "__str__")
+REFLECTION = {"getattr", "hasattr", "vars", "__dict__"}  # with which code can read an attribute that it does not name
 
 
 class Watch:
@@ -74,6 +84,14 @@ class Watch:
             self._probes.append((len, value))
             for key in list(value) if isinstance(value, dict) else range(len(value)):
                 self._item(value, key)
+            if not _is_library(type(value).__module__):
+                self._visit_object(value)
+        elif (snapshot := _snapshot_of(value)) is not None:
+            self._probes.append((snapshot, value))
+            self._visit(tuple(parts) if isinstance(parts := snapshot(value), list) else None)
+            self._visit(getattr(value, "__wrapped__", None))
+        elif isinstance(value, BuiltinMethodType):
+            self._visit(value.__self__)
         elif isinstance(value, tuple):
             for part in value:
                 self._visit(part)
@@ -100,6 +118,8 @@ class Watch:
         self._names |= names
         for name in ("__code__", "__defaults__", "__kwdefaults__"):
             self._attribute(function, name)
+        for name in vars(function).keys() & self._names:
+            self._item(vars(function), name)
         for cell in function.__closure__ or ():
             self._attribute(cell, "cell_contents")
         for name in globals_used & function.__globals__.keys():
@@ -110,7 +130,8 @@ class Watch:
     def _visit_class(self, kind: type) -> None:
         for base in (base for base in kind.__mro__ if not _is_library(base.__module__)):
             for name, member in (members := vars(base)).items():
-                is_called = issubclass(kind, nn.Module) and isinstance(member, FunctionType)  # perhaps by the library
+                # The library may call a module's methods, and Python itself those such as __getitem__.
+                is_called = isinstance(member, FunctionType) and (issubclass(kind, nn.Module) or name.endswith("__"))
                 if (is_called or name in self._names) and name not in NEVER_IN_A_STEP:
                     self._item(members, name)
 
@@ -124,7 +145,10 @@ class Watch:
                     self._probes.append((len, members))
                 for name in members:
                     self._item(members, name)
-        takes_all = is_ours or isinstance(value, nn.Module)
+        is_reflected = bool(REFLECTION & self._names) and not (is_ours or isinstance(value, ModuleType))
+        if is_reflected:
+            self._probes.append((len, attributes))
+        takes_all = is_ours or isinstance(value, nn.Module) or (is_reflected and _is_plain(value))
         for name in attributes.keys() - BOOKKEEPING if takes_all else attributes.keys() & self._names:
             # Our own private attributes are notes and caches, which follow from the others.
             if not (is_ours and name.startswith("_")) or callable(attributes[name]):
@@ -132,9 +156,30 @@ class Watch:
         for name in () if is_ours else self._names - attributes.keys():
             if any(name in vars(base) for base in type(value).__mro__ if not _is_library(base.__module__)):
                 self._probes.append((attributes.__contains__, name))  # It could come to hide its class's.
-        for name in self._names.intersection(getattr(type(value), "__slots__", ())):
+        for name in self._names & {name for base in type(value).__mro__ for name in vars(base).get("__slots__", ())}:
             if hasattr(value, name):
                 self._attribute(value, name)
+
+
+def _snapshot_of(value: Any) -> Callable[[Any], Any] | None:
+    """What copies out the contents of a library's object, which its attributes do not show."""
+    packages = {base.__module__.partition(".")[0] for base in type(value).__mro__}
+    if "_ctypes" in packages:
+        return bytes
+    if not _is_library(type(value).__module__):
+        return None
+    if "pandas" in packages and hasattr(value, "to_numpy"):
+        return lambda table: repr(table.to_numpy().tolist())  # as text, since NaN differs from itself
+    if isinstance(value, MutableMapping):
+        return lambda mapping: list(mapping.items())
+    if isinstance(value, MutableSequence | MutableSet):
+        return list
+    return (lambda cached: cached.cache_info()[1:]) if hasattr(type(value), "cache_info") else None
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether its attributes are the user's, and not the workings of something like a logger."""
+    return isinstance(value, SimpleNamespace | Namespace) or not _is_library(type(value).__module__)
 
 
 def _is_library(module: str | None) -> bool:

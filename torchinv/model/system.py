@@ -1,6 +1,7 @@
 """The model of a defender, and of the attacker that watches it."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from itertools import chain
 from typing import Any
@@ -9,7 +10,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchinv.core.arrays import as_tensor
-from torchinv.core.errors import InputError, require_count, require_positive
+from torchinv.core.errors import AccuracyWarning, InputError, require_count, require_positive
 from torchinv.core.limits import require_dim, require_states
 from torchinv.core.linalg import diagonal
 from torchinv.core.module import Numbers
@@ -25,6 +26,10 @@ from torchinv.model.equation import RESERVED, Equation
 from torchinv.model.feedback import Feedback
 from torchinv.model.grid import Grid
 from torchinv.model.noise_function import bound
+
+# Arguments that the channels take in, so that an attribute of the same name would do nothing.
+BUILT_IN = {"f", "h", "g", "process_noise", "sensor_noise", "action_noise", "actual_noise", "constants"}
+BUILT_IN |= {"angles", "sensor_angles", "action_angles", "input_angles"}
 
 
 class System(Feedback, Assembly, Hospitable):
@@ -133,6 +138,13 @@ class System(Feedback, Assembly, Hospitable):
             self.double()
         self._try_out(constants, (self.space.angles, sensor_angles, action_angles))
         self.exogenous = self._checked_exogenous(exogenous)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A user's subclass may keep its arguments under these names.
+        if name in BUILT_IN and type(self).__module__.startswith("torchinv."):
+            message = f"A system cannot be changed by assigning {name}: filters ignore it. Build a new one."
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
+        super().__setattr__(name, value)
 
     def __repr__(self) -> str:
         return with_settings(self)
