@@ -76,6 +76,7 @@ def test_a_full_covariance_is_the_samples():
     assert [row.name for row in fitted.rows] == ["sensor_noise[0,0]", "sensor_noise[1,0]", "sensor_noise[1,1]"]
 
 
+@pytest.mark.slow
 def test_groups_have_their_own_numbers_beside_shared_ones(tmp_path):
     labels = np.array(["far", "near"] * 6)
     y = draws(12, 4) + 5.0 * (labels == "far")[:, None, None]
@@ -150,6 +151,7 @@ def test_a_variance_that_the_data_do_not_need_is_named():
     assert fitted.values["sensor_noise"] < 1e-3
 
 
+@pytest.mark.slow
 def test_numbers_that_the_data_cannot_tell_apart_are_named():
     system = decaying(lambda x, first, second: first * second * x, first=0.9, second=1.0)
     data = ti.simulate(system, ti.KF(system), runs=30, steps=5, seed=0)
@@ -190,6 +192,7 @@ def test_residuals_are_white_only_if_the_model_is_right():
     assert "NOT white" in str(fitted)
 
 
+@pytest.mark.slow
 def test_a_fitted_filter_is_saved_and_fitted_again(tmp_path):
     system = ti.systems.Linear3()
     data = ti.simulate(system, ti.KF(system), runs=12, steps=4, seed=0)

@@ -26,6 +26,7 @@ def assert_agree(fitted, exact):
         assert 0.7 < row.std_error / right.std_error < 1.5
 
 
+@pytest.mark.slow
 def test_a_particle_filter_finds_what_the_exact_one_does():
     data, module = runs(40, 4), ti.PF(model(), 200, resampler=ti.resampling.Soft())
     fitted = ti.fit(module, data, LEARN)

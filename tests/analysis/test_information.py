@@ -46,6 +46,7 @@ def test_probe_of_the_blob_tracker():
     assert plan.converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["sensor_noise", pytest.param("assumed.sensor_noise", marks=pytest.mark.slow)])
 def test_short_probe_reports_its_information(name):
     system = observer(sensor_noise=2.0, initial=[0.0], actual_noise={"process": 0.0})

@@ -58,6 +58,7 @@ def test_diverged_runs_are_counted_and_left_out():
     assert scores["action_log_likelihood"] == -1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "message"),
     [

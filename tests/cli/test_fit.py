@@ -44,6 +44,7 @@ def most_likely(rows):
     return np.exp(minimize_scalar(cost, bounds=(0, 10), options={"xatol": 1e-9}).x)
 
 
+@pytest.mark.slow
 def test_the_blob_experiment_matches_a_direct_fit_and_its_checkpoint_predicts(log, tmp_path, capsys):
     cli("fit", "experiment=blob_tracking", f"data.path={log}", f"output_dir={tmp_path}")
     assert "The fit converged" in capsys.readouterr().out

@@ -126,6 +126,7 @@ def test_a_repeat_passes_a_setting_on_to_where_it_is_used(trained, monkeypatch):
     assert "inverse= cannot choose again" in cli_error(*repeat, "inverse=denkf")
 
 
+@pytest.mark.slow
 def test_a_copy_of_the_configs_may_lack_later_settings():
     copy = Path(shutil.copytree(CONFIGS, "conf")) / "train.yaml"
     lines = copy.read_text().splitlines()

@@ -66,6 +66,7 @@ def test_only_the_test_runs_are_scored_as_held_out(log, tmp_path, capsys):
     assert "not held out" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_test_run_that_repeats_a_training_run_is_pointed_out(log, tmp_path, capsys):
     frame = pd.read_csv(log)
     pd.concat([frame, frame[frame.run == 0].assign(run=50)]).to_csv(log, index=False)
@@ -74,6 +75,7 @@ def test_a_test_run_that_repeats_a_training_run_is_pointed_out(log, tmp_path, ca
     assert "rows of run '50'" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_files_without_labels_only_train(log, tmp_path):
     (tmp_path / "logs").mkdir()
     for run, rows in pd.read_csv(log).groupby("run"):

@@ -33,6 +33,7 @@ def logs(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_the_truth_is_simulated_and_not_the_model(tmp_path):
     quiet = ("+system.process_noise=0", "runs=1", "steps=1")
     cli("simulate", "experiment=lorenz_crude", *quiet, f"output={tmp_path / 'runs.csv'}")

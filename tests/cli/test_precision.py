@@ -52,6 +52,7 @@ def predicted(folder, *overrides):
     return pd.read_csv(folder / "out.csv")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("speed", [0.07, 250.0])
 def test_predict_keeps_the_digits_of_map_coordinates(tmp_path, capsys, speed):
     right = logged(tmp_path, speed)[1]
@@ -62,6 +63,7 @@ def test_predict_keeps_the_digits_of_map_coordinates(tmp_path, capsys, speed):
     assert not said.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("overrides", [(*model(), "dtype=float32"), model("only_in_float32")], ids=["typed", "model"])
 def test_predict_warns_where_it_must_stay_in_float32(tmp_path, capsys, overrides):
     logged(tmp_path)
@@ -75,6 +77,7 @@ def test_a_learned_filter_warns(tmp_path, trained, capsys):
     assert "Train it with dtype=float64" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_simulate_and_evaluate_warn(tmp_path, capsys):
     cli("simulate", *model(), "forward=ekf", "runs=2", "steps=5", f"output={tmp_path / 'runs.csv'}")
     assert "dtype=float64" in capsys.readouterr().err

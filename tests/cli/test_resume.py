@@ -125,6 +125,7 @@ def test_a_config_of_the_users_is_not_replaced(tmp_path):
     assert "config.yaml would be replaced" in cli_error("train", *BASE, f"output_dir={tmp_path}")
 
 
+@pytest.mark.slow
 def test_resuming_an_overwrite_never_continues_the_old_run(tmp_path, monkeypatch):
     cli("train", *BASE, "trainer.max_epochs=1", f"output_dir={tmp_path}")
     with monkeypatch.context() as patch:

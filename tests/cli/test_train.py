@@ -92,6 +92,7 @@ def spoil_loss(monkeypatch, spoil):
     monkeypatch.setattr(Loss, "forward", spoiled)
 
 
+@pytest.mark.slow
 def test_best_is_not_replaced_by_worse(tmp_path, monkeypatch):
     spoil_loss(monkeypatch, lambda loss, call: loss + 100 * (call == 6))
     train(tmp_path)

@@ -56,6 +56,7 @@ def test_the_checkpoint_gives_the_scores_of_the_training(tmp_path, overrides):
     assert ("action_log_likelihood" in trained) == ("observation=score" not in overrides)
 
 
+@pytest.mark.slow
 def test_the_second_stage_starts_from_the_first_and_cannot_lose_to_it(tmp_path, monkeypatch):
     step = FilterTask.training_step
     monkeypatch.setattr(
@@ -79,6 +80,7 @@ def test_a_known_models_number_is_fitted_reported_and_saved(tmp_path, capsys):
     assert "learned/action_noise" in EventAccumulator(str(tmp_path / "tensorboard")).Reload().Tags()["scalars"]
 
 
+@pytest.mark.slow
 def test_a_forward_filter_trains_on_logs_of_y_alone(tmp_path):
     cli("simulate", *LINEAR, "runs=20", "steps=8", f"output={tmp_path / 'all.csv'}")
     pd.read_csv(tmp_path / "all.csv")[["run", "k", "y0", "y1"]].to_csv(tmp_path / "y.csv", index=False)
@@ -92,11 +94,13 @@ def test_a_forward_filter_trains_on_logs_of_y_alone(tmp_path):
     assert again["action_log_likelihood"] == trained["action_log_likelihood"]
 
 
+@pytest.mark.slow
 def test_a_number_that_the_loss_ignores_is_pointed_out(tmp_path, capsys):
     train(tmp_path, *LINEAR, "inverse=none", "loss=action", "learn=[sensor_noise,action_noise]")
     assert "does not depend on action_noise," in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_few_labels_reach_every_batch(tmp_path, monkeypatch):
     seen = batches_seen(monkeypatch)
     train(tmp_path, "data.labelled_runs=1", "data.labelled_share=0.5", "loss=semi")
@@ -106,6 +110,7 @@ def test_few_labels_reach_every_batch(tmp_path, monkeypatch):
     assert len(torch.cat([batch.xhat for batch in seen])[labelled.flatten()].unique(dim=0)) == 1
 
 
+@pytest.mark.slow
 def test_symmetries_vary_the_training_windows(tmp_path, monkeypatch):
     seen = batches_seen(monkeypatch)
     train(tmp_path, *LINEAR, "data.train_runs=1", "data.symmetries=[{x0:-x1,x1:x0,a0:-a0}]")
@@ -148,6 +153,7 @@ def test_a_choice_without_effect_is_pointed_out(tmp_path, capsys):
     assert "proposal= has no effect on InverseGRU" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_joint_proposal_knows_which_measurements_are_angles(tmp_path):
     train(tmp_path, "system=coordinated_turn", "forward=ckf", "proposal=joint", "trainer.max_epochs=1")
     assert ti.load(tmp_path / "best.ckpt").measurement.space.angles == (1,)
@@ -162,6 +168,7 @@ class OwnProposal(torch.nn.Module):
         return self.linear(context).unsqueeze(-2) + torch.randn(particles.shape, generator=generator)
 
 
+@pytest.mark.slow
 def test_a_users_network_needs_only_the_options_that_are_in_use(tmp_path, monkeypatch):
     monkeypatch.setattr("helpers.OwnProposal", OwnProposal, raising=False)
     own = "proposal._target_=helpers.OwnProposal"

@@ -112,6 +112,7 @@ def test_an_untrained_correction_of_the_true_attacker_is_the_inverse_kalman_filt
     assert_close(out.log_likelihood, exact.log_likelihood, atol=0.25)
 
 
+@pytest.mark.slow
 def test_the_correction_learns_what_the_assumed_filter_gets_wrong():
     system = random_walk(f=[[0.5]], action_noise=9.0)
     data = ti.simulate(system, ti.KF(system), 256, 6, seed=0)

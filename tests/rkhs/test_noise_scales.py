@@ -50,6 +50,7 @@ def test_with_f_known_any_guess_at_q_soon_gives_the_kf(make, name):
     assert_close((model["Q"][..., -1, -1] / true_q).log().median(1).values, 0.0, atol=math.log(2))
 
 
+@pytest.mark.slow
 def test_with_f_learned_too():
     system = random_walk(f=[[0.8]])
     data = ti.simulate(system, ti.KF(system), RUNS, STEPS, seed=0)

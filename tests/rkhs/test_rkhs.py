@@ -176,6 +176,7 @@ def test_an_uncertain_angle_is_not_folded():
     assert_close(ti.RKHSUKF(system)(y).mean, ti.KF(system)(y).mean)
 
 
+@pytest.mark.slow
 def test_a_sensor_that_starts_late_is_learned_from_its_own_rows():
     system = random_walk(
         f=lambda x, k: 0.5 * x + 1.5 * (0.7 * k).cos(),

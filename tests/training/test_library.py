@@ -59,6 +59,7 @@ def test_the_defaults_train_well_and_lightnings_checkpoint_is_ours(data):
         assert ti.evaluate(loaded, data).scores["trained_on"] == 180
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [ti.KF, ti.InverseKF])
 def test_a_known_model_is_fitted_without_labels(kind):
     system = random_walk(f=[[0.5]], process_noise=0.1, action_noise=0.01).float()
@@ -95,6 +96,7 @@ def test_python_and_the_command_give_the_same_weights_and_scores(data, tmp_path)
     assert result.scores == json.loads((tmp_path / "command/metrics.json").read_text())
 
 
+@pytest.mark.slow
 def test_a_saved_filter_runs_through_the_commands(data, tmp_path, capsys):
     write_runs(tmp_path / "runs.csv", data[:3])
     ti.save(ti.InversePF(SYSTEM, particles=50), "own.ckpt")
@@ -126,6 +128,7 @@ def test_resuming_keeps_the_split_whatever_the_order(data):
     assert torch.equal(runs.splits.test.a, next(iter(result.contests.values())).data.a)
 
 
+@pytest.mark.slow
 def test_further_training_keeps_the_scaling_and_knows_what_was_seen(data):
     first = ti.train(gru(), brief(data[:20], test=[0]), "first", max_epochs=1).filter
     mean = first.memory.x.mean.clone()

@@ -16,6 +16,8 @@ EPSILON = torch.finfo(torch.float64).eps
 # How far short of definite rounding can leave a singular sum, on a unit scale: that of float64, and that of a noise
 # that was given in float32.
 SHORTFALL, SHORTFALL_IN_FLOAT32 = 64 * EPSILON, 1e-6
+# Tried in turn. Without the middle ones, a float64 sum that just misses the first would keep only six digits.
+SHORTFALLS = (100 * SHORTFALL, 1e-10, 1e-8, SHORTFALL_IN_FLOAT32)
 RESOLVED = 1e-22  # the smallest share of a variance that its root holds to five digits
 ADDITIONS = (torch.add, Tensor.add, Tensor.__add__, operator.add)
 
@@ -147,7 +149,7 @@ def _by_projection(rest: Tensor, floors: Tensor) -> Tensor:
 def _unit_cholesky(matrix: Tensor, thinness: Tensor) -> Tensor:
     """Of the matrix, with as much added to its diagonal as rounding may have taken. NaN if that is not enough."""
     dim, shift = matrix.shape[-1], torch.zeros_like(matrix[..., 0].detach())
-    for more in (SHORTFALL, SHORTFALL * (100 + thinness), SHORTFALL * thinness + SHORTFALL_IN_FLOAT32, torch.nan):
+    for more in (SHORTFALL, *(SHORTFALL * thinness + rung for rung in SHORTFALLS), torch.nan):
         definite = torch.linalg.cholesky_ex(matrix.detach() + torch.diag_embed(shift - dim * SHORTFALL / 2))[1] == 0
         if surely(definite):
             break
