@@ -308,11 +308,11 @@ def test_a_copy_goes_on_alone(taped):
 
 
 @pytest.mark.slow
-def test_a_missing_compiler_is_named(monkeypatch):
+def test_a_missing_compiler_is_named():
     from torch._inductor import config
 
-    monkeypatch.setattr(config.cpp, "cxx", ("no-such-compiler",))
-    with pytest.raises(ti.InputError, match=r"no C\+\+ compiler"):
+    # Not monkeypatch, after which torch hides the setting for good.
+    with config.patch({"cpp.cxx": ("no-such-compiler",)}), pytest.raises(ti.InputError, match=r"no C\+\+ compiler"):
         ti.Online(ti.KF(random_walk()), compiled=True).update(1.0)
 
 
