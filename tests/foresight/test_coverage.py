@@ -75,4 +75,5 @@ def test_the_default_learned_filter_after_a_brief_training():
         optimiser.step()
     with torch.no_grad():
         inverse.eval().calibrate(inverse(validation.x, validation.a), validation)
-    assert coverage(inverse, data) == pytest.approx([0.9, 0.9], abs=0.06)
+    assert inverse.stretch < 1  # which must not carry over to the forecast
+    assert coverage(inverse, data) == pytest.approx([0.9, 0.9], abs=0.04)

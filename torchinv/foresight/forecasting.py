@@ -18,6 +18,7 @@ from torchinv.foresight.forward import is_spoiled
 from torchinv.foresight.futures import Blind, Carried, Copies, Paths
 from torchinv.foresight.predicting import blind
 from torchinv.forward.base import ForwardFilter
+from torchinv.learned.base import LearnedFilter
 from torchinv.learned.corrected import SystemPart
 from torchinv.learned.gru import InverseGRU
 from torchinv.learned.sampling import SamplingFilter
@@ -46,6 +47,17 @@ def _forecast(
     result = Estimate(fields.pop("mean"), fields.pop("cov", None), past.log_likelihood, **fields)
     was_sound = timeline.last(past._numbers_are_finite).unsqueeze(-1)  # The others have been reported.
     module._report_divergence(was_sound & (~result.finite | lost_predictions(result)), ", in its forecast")
+    return _never_narrowed(module, result) if isinstance(module, LearnedFilter) and not module.training else result
+
+
+def _never_narrowed(module: LearnedFilter, result: Estimate) -> Estimate:
+    """Takes back a calibration below one. It suits a belief that has seen its observation, as no future row has."""
+    widening = module.stretch.reciprocal().clamp_min(1)
+    if result.cov is not None:
+        result = replace(result, cov=result.cov * widening.outer(widening))
+    if result.particles is not None:
+        offsets = module.space.wrap(result.particles - result.mean.unsqueeze(-2))
+        result = replace(result, particles=module.space.wrap(result.particles + (widening - 1) * offsets))
     return result
 
 
