@@ -149,7 +149,8 @@ def _by_projection(rest: Tensor, floors: Tensor) -> Tensor:
 def _unit_cholesky(matrix: Tensor, thinness: Tensor) -> Tensor:
     """Of the matrix, with as much added to its diagonal as rounding may have taken. NaN if that is not enough."""
     dim, shift = matrix.shape[-1], torch.zeros_like(matrix[..., 0].detach())
-    for more in (SHORTFALL, *(SHORTFALL * thinness + rung for rung in SHORTFALLS), torch.nan):
+    allowances: list[Tensor | float] = [SHORTFALL, *(SHORTFALL * thinness + rung for rung in SHORTFALLS), torch.nan]
+    for more in allowances:
         definite = torch.linalg.cholesky_ex(matrix.detach() + torch.diag_embed(shift - dim * SHORTFALL / 2))[1] == 0
         if surely(definite):
             break
