@@ -20,8 +20,16 @@ FILTERS = {
 }
 
 
-def runner(module, system):
-    data = ti.simulate(system, ti.EKF(system), runs=3, steps=6, seed=0)
+@pytest.fixture(autouse=True)
+def _fresh_compiler():
+    """It remembers which sizes have varied, also from one filter to the next."""
+    torch.compiler.reset()
+    yield
+    torch.compiler.reset()
+
+
+def runner(module, system, runs=3):
+    data = ti.simulate(system, ti.EKF(system), runs=runs, steps=6, seed=0)
     return lambda module: module(*sequences(module, data), generator=seeded())
 
 
@@ -37,6 +45,8 @@ def test_one_graph_serves_every_step(name):
     assert_same(run(module), plain)
     assert_same(run(copy.deepcopy(module)), plain)
     assert len(graphs) == 1
+    more = runner(module, system, runs=5)
+    assert_same(more(module), more(copy.deepcopy(module)))
 
 
 @pytest.mark.slow

@@ -93,7 +93,7 @@ def take(tree: Tree, index: Tensor) -> Tree:
 
 
 def normal_like(like: Tensor, generator: Generator | None) -> Tensor:
-    return torch.randn(like.shape, dtype=like.dtype, device=like.device, generator=generator)
+    return torch.randn(like.shape, dtype=like.dtype, device=like.device, **_drawing_from(generator))
 
 
 def draw_gaussian(mean: Tensor, cov: Tensor, count: int, generator: Generator | None) -> Tensor:
@@ -103,7 +103,12 @@ def draw_gaussian(mean: Tensor, cov: Tensor, count: int, generator: Generator | 
 
 
 def uniform_like(like: Tensor, generator: Generator | None) -> Tensor:
-    return torch.rand(like.shape, dtype=like.dtype, device=like.device, generator=generator)
+    return torch.rand(like.shape, dtype=like.dtype, device=like.device, **_drawing_from(generator))
+
+
+def _drawing_from(generator: Generator | None) -> dict[str, Any]:
+    """With `generator=None`, torch refuses the symbolic sizes of a step that is compiled for any number of runs."""
+    return {} if generator is None else {"generator": generator}
 
 
 def stream(generator: Generator | None, device: torch.device) -> Generator:
