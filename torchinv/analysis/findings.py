@@ -1,7 +1,7 @@
 """What `identify` says about its own answer: ties, collapsed clouds, and candidates that all fail."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchinv.analysis.odds import Odds
 from torchinv.core.collapse import named_runs
-from torchinv.core.errors import AccuracyWarning, CollapseWarning, DivergenceWarning
+from torchinv.core.errors import AccuracyWarning, CollapseWarning, DivergenceWarning, listed
 from torchinv.core.filter import InverseFilter
 from torchinv.core.linalg import diagonal
 from torchinv.core.step import Step
@@ -33,10 +33,6 @@ MIN_RESIDUALS, MAX_ODD_RUNS = 10, 0.1
 class Finding(NamedTuple):
     text: str
     category: type[Warning] | None = None  # None for a mere note
-
-
-def listed(names: Sequence[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def ties(names: list[str], overall: Odds, of_runs: Tensor, probability: Tensor) -> tuple[list[str], list[Finding]]:

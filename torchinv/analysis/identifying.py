@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -16,6 +15,7 @@ from torchinv.analysis.trial import Trial
 from torchinv.core.arrays import Numbers, as_tensor
 from torchinv.core.errors import InputError, require_count
 from torchinv.core.filter import _in_kind
+from torchinv.core.module import evaluating
 from torchinv.forward.base import require_system
 from torchinv.model.system import System
 from torchinv.model.trajectories import Trajectories
@@ -59,7 +59,7 @@ def identify(
     filters = named(require_system(system), candidates)
     chances = _checked_prior(prior, list(filters)).to(system.zeros().device)
     samples = -(-require_count("particles", particles, minimum=2 * CLOUDS) // CLOUDS)
-    with _each_warning_once(), _evaluating(filters):
+    with _each_warning_once(), evaluating(*filters.values()):
         data = _checked_runs(system, x, a, u, dt, lengths)
         observed = ~data.a.isnan().all(-1)
         observed[:, 1:] |= data.active[:, 1:] & system.is_steered
@@ -100,18 +100,6 @@ def _seed(seed: int, generator: Generator | None) -> int:
         raise InputError(f"generator must be like torch.Generator().manual_seed(0), got {generator!r}.")
     generator = generator or Generator().manual_seed(require_count("seed", seed, minimum=0))
     return int(torch.randint(2**62, (), generator=generator, device=generator.device))
-
-
-@contextmanager
-def _evaluating(filters: Mapping[str, Any]) -> Iterator[None]:
-    modes = {part: part.training for module in filters.values() for part in module.modules()}
-    try:
-        for module in filters.values():
-            module.eval()
-        yield
-    finally:
-        for part, mode in modes.items():
-            part.training = mode
 
 
 @contextmanager

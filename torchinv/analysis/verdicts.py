@@ -10,6 +10,7 @@ from torchinv.analysis.posing import observed_channel
 from torchinv.analysis.sample_size import Bias
 from torchinv.analysis.uncertainty import MIN_CLUSTERS, Row, covariance
 from torchinv.analysis.whiteness import Whiteness
+from torchinv.core.errors import listed
 from torchinv.core.filter_base import Filter
 
 ENTANGLED = 0.995  # a correlation between two estimates
@@ -65,7 +66,7 @@ def on_unidentified(peak: Peak, rows: list[Row], likelihood: Likelihood) -> Iter
         if len(titles) == 1:
             yield titles, f"The likelihood has no peak in {titles[0]}."
         else:
-            yield titles, f"The data cannot tell {_listed(titles)} apart. Fix one of them, and fit the rest."
+            yield titles, f"The data cannot tell {listed(titles)} apart. Fix one of them, and fit the rest."
 
 
 def on_bias(bias: Bias | None, peak: Peak, rows: list[Row], likelihood: Likelihood) -> Iterator[str]:
@@ -116,7 +117,3 @@ def on_entangled(peak: Peak, rows: list[Row]) -> Iterator[str]:
             f"The data can hardly tell {rows[first].title} and {rows[second].title} apart: their estimates have a "
             f"correlation of {correlation[first, second]:.3f}."
         )
-
-
-def _listed(titles: list[str]) -> str:
-    return f"{', '.join(titles[:-1])} and {titles[-1]}"

@@ -16,7 +16,7 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.prediction import foreseen, step_shares
 from torchinv.core.recomputation import recomputed
 from torchinv.core.step import Step
-from torchinv.core.tensors import leaves, select, tree_map
+from torchinv.core.tensors import leaves, select, stack_rows, tree_map
 
 # Results are stacked after this many rows, since a small tensor takes far more memory than its numbers do.
 ROWS_PER_PIECE = 64
@@ -163,9 +163,5 @@ def _run(
         results.append(result)
         if options.truncate and row.at.k % options.truncate == 0:
             belief = tree_map(Tensor.detach, belief)
-    fields = kept(module, _stacked(results), options) if at_once else _stacked(results)
-    return belief, _stacked(predictions) | fields if predictions else fields  # A filter's own prediction comes first.
-
-
-def _stacked(rows: list[Any]) -> Any:
-    return tree_map(lambda *column: torch.stack(column, 1), *rows)
+    fields = kept(module, stack_rows(results), options) if at_once else stack_rows(results)
+    return belief, stack_rows(predictions) | fields if predictions else fields  # A filter's own prediction comes first.

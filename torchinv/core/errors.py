@@ -1,5 +1,6 @@
 """What the library raises and warns about, and the checks that many constructors share."""
 
+from collections.abc import Sequence
 from numbers import Integral, Real
 
 
@@ -45,3 +46,8 @@ def require_positive(name: str, value: object) -> float:
     if not isinstance(value, Real) or not float(value) > 0:
         raise InputError(f"{name} must be a positive number, got {value!r}.")
     return float(value)
+
+
+def listed(names: Sequence[str]) -> str:
+    """For a message, as in "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -1,6 +1,7 @@
 """A module whose constants survive a change of precision."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from itertools import chain
 from typing import Any, Self
 
@@ -82,3 +83,16 @@ def _require_float64(device: torch.device) -> None:
             "Apple's MPS has no float64, which even a float32 filter needs for its clock, its gains and the steps that "
             'rounding would spoil. Keep the model on the CPU, and give a Lightning Trainer accelerator="cpu".'
         )
+
+
+@contextmanager
+def evaluating(*modules: nn.Module) -> Iterator[None]:
+    """In evaluation mode, after which each of their parts gets its own mode back."""
+    modes = {part: part.training for module in modules for part in module.modules()}
+    try:
+        for module in modules:
+            module.eval()
+        yield
+    finally:
+        for part, mode in modes.items():
+            part.training = mode

@@ -72,6 +72,11 @@ def select(condition: Tensor, chosen: Tree, other: Tree) -> Tree:
     return tree_map(lambda a, b: torch.where(pad_dims(condition, a.ndim), a, b), chosen, other)
 
 
+def stack_rows(rows: list[Tree]) -> Tree:
+    """One tree per row, whose tensors are (runs, ...), as one whose tensors are (runs, rows, ...)."""
+    return tree_map(lambda *column: torch.stack(column, 1), *rows)
+
+
 def take(tree: Tree, index: Tensor) -> Tree:
     """Pick entries along the last axis of `index` (*batch, count) from every tensor of a belief."""
     axis = index.ndim - 1

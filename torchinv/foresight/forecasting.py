@@ -12,7 +12,7 @@ from torchinv.core.filter_base import Belief, Filter
 from torchinv.core.prediction import Future, forecasted, lost_predictions
 from torchinv.core.sequences import Timeline
 from torchinv.core.step import Step
-from torchinv.core.tensors import rehearsal, select, take, tree_map
+from torchinv.core.tensors import rehearsal, select, stack_rows, take
 from torchinv.foresight.ahead import Ahead
 from torchinv.foresight.forward import is_spoiled
 from torchinv.foresight.futures import Blind, Carried, Copies, Paths
@@ -43,7 +43,7 @@ def _forecast(
         rows.append({name: value for name, value in fields.items() if name not in dropped})
     # Each run's own turns, which follow one another.
     own = torch.stack([turn.active for turn in turns], 1).nonzero()[:, 1].view(-1, ahead.steps)
-    fields = take(tree_map(lambda *column: torch.stack(column, 1), *rows), own)
+    fields = take(stack_rows(rows), own)
     result = Estimate(fields.pop("mean"), fields.pop("cov", None), past.log_likelihood, **fields)
     was_sound = timeline.last(past._numbers_are_finite).unsqueeze(-1)  # The others have been reported.
     module._report_divergence(was_sound & (~result.finite | lost_predictions(result)), ", in its forecast")

@@ -9,7 +9,7 @@ from torchinv.core.filter_base import Belief
 from torchinv.core.parallel import Block, ParallelInTime
 from torchinv.core.prediction import foreseen, foreseen_rows
 from torchinv.core.step import Step
-from torchinv.core.tensors import tree_map, unbind
+from torchinv.core.tensors import stack_rows, tree_map, unbind
 from torchinv.model.channel import Channel
 
 
@@ -20,7 +20,7 @@ def _rows(module: ParallelInTime, beliefs: Belief, known: Sequence[Tensor], bloc
     if any(part._asks_for(*counted) for part in module.modules() if isinstance(part, Channel)):
         each = enumerate(unbind((beliefs, *known), 1), block.start)
         found = [foreseen(module, belief, data, timeline.step(row)) for row, (belief, *data) in each]
-        return tree_map(lambda *column: torch.stack(column, 1), *found)
+        return stack_rows(found)
     first = timeline.step(block.start)
     dt, t, u = (None if column is None else column[:, rows] for column in (timeline.dt, timeline.t, timeline.u))
     last_u = None if u is None or first.last_u is None else torch.cat([first.last_u.unsqueeze(1), u[:, :-1]], 1)

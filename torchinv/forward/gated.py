@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 from torch.compiler import is_compiling
 
+from torchinv.core.collapse import named_runs
 from torchinv.core.driver import Options
 from torchinv.core.errors import AccuracyWarning
 from torchinv.core.estimate import Estimate
@@ -57,9 +58,7 @@ class Gated(ForwardFilter):
         locked = locked if before is None else locked & (_record(before)[1] < limit)
         if not anywhere(locked):
             return
-        runs = locked.flatten().nonzero().flatten().tolist()
-        listed = ", ".join(map(str, runs[:5])) + ", ..." * (len(runs) > 5)
-        where = f" in {len(runs)} of {locked.numel()} runs ({listed})" * (locked.numel() > 1)
+        where = f" in {named_runs(locked.flatten())}" * (locked.numel() > 1)
         warnings.warn(
             f"{type(self).__name__} has probably locked itself out{where}: its gate has rejected the last {limit} "
             "measurements or more, so it only predicts. Widen the gate, the prior or the process noise.",

@@ -15,7 +15,7 @@ from torchinv.core.estimate import Estimate
 from torchinv.core.filter_base import Belief
 from torchinv.core.sequences import Timeline
 from torchinv.core.step import Step
-from torchinv.core.tensors import leaves, select, tree_map
+from torchinv.core.tensors import leaves, select, stack_rows, tree_map
 from torchinv.forward.base import ForwardFilter
 
 # Rows are worked on together, as many as hold about this many numbers, and within these limits.
@@ -110,7 +110,7 @@ class Smoother(ABC):
 
     def _lagged(self, records: list[Record], lag: int, options: Options) -> dict[str, Tensor]:
         """All but the last `lag` rows, each of which goes back from its own horizon."""
-        stacked, count = _stacked(records), len(records) - lag
+        stacked, count = stack_rows(records), len(records) - lag
 
         def window(start: int) -> Record:
             return tree_map(lambda part: part[:, start : start + count], stacked)
@@ -134,7 +134,7 @@ class Smoother(ABC):
             following = record
             found.append((record.frame, insight))
             if len(found) == block or not records:
-                frames, insights = _stacked(found[::-1])
+                frames, insights = stack_rows(found[::-1])
                 yield self._fields(frames, insights, options)
                 found = []
 
@@ -154,12 +154,12 @@ class _Rows:
 
     def add(self, fields: dict[str, Tensor]) -> None:
         if len(self.rows) == ROWS_PER_PIECE:
-            self.pieces.append(_stacked(self.rows))
+            self.pieces.append(stack_rows(self.rows))
             self.rows = []
         self.rows.append(fields)
 
     def joined(self) -> dict[str, Any]:
-        return _joined([*self.pieces, _stacked(self.rows)])
+        return _joined([*self.pieces, stack_rows(self.rows)])
 
 
 def _taken_in(module: Any, belief: Belief, sequences: list[Tensor], row: int, at: Step) -> tuple[list[Tensor], Step]:
@@ -172,10 +172,6 @@ def _taken_in(module: Any, belief: Belief, sequences: list[Tensor], row: int, at
 
 def _block_rows(record: Record) -> int:
     return min(max(BLOCK_ENTRIES // sum(map(Tensor.numel, leaves(record))), 2), MAX_BLOCK_ROWS)
-
-
-def _stacked(rows: list[Any]) -> Any:
-    return tree_map(lambda *column: torch.stack(column, 1), *rows)
 
 
 def _joined(pieces: list[dict[str, Tensor]]) -> dict[str, Any]:

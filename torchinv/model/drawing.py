@@ -12,7 +12,7 @@ from torchinv.core.filter_base import Belief
 from torchinv.core.outlook import starting
 from torchinv.core.sequences import Timeline
 from torchinv.core.step import Step
-from torchinv.core.tensors import tree_map
+from torchinv.core.tensors import stack_rows
 from torchinv.model.course import Course
 from torchinv.model.distributions import Distribution
 from torchinv.model.streams import ReservedStream
@@ -111,7 +111,7 @@ def _finished(attacker: AbstractForwardFilter, belief: Belief, rows: list[Track]
     """The rows as one track, with a warning if the attacker's gate has locked it out by its last `belief`."""
     if report := getattr(attacker, "_report_lockout", None):
         report(belief)
-    return tree_map(lambda *column: torch.stack(column, 1), *rows)
+    return stack_rows(rows)
 
 
 def started(system: System, attacker: AbstractForwardFilter, belief: Belief, y: Tensor, at: Step) -> Belief:

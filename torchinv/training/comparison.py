@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchinv.core.errors import InputError
 from torchinv.core.filter_base import Filter
+from torchinv.core.module import evaluating
 from torchinv.data.splits import Log, trained_on
 from torchinv.forward.base import ForwardFilter
 from torchinv.forward.gaussian import KalmanTypeFilter
@@ -18,7 +19,7 @@ from torchinv.model.system import System
 from torchinv.model.trajectories import Trajectories
 from torchinv.training.checkpoint import origin_of
 from torchinv.training.matching import ForwardRuns
-from torchinv.training.scoring import Scorecard, Scorer, evaluating, is_labelled
+from torchinv.training.scoring import Scorecard, Scorer, is_labelled
 
 GUESS = "xhat = x"
 IMPLAUSIBLE_BOUND = 10

@@ -14,6 +14,7 @@ from torch import Generator
 
 from torchinv.core.errors import DivergenceError, DivergenceWarning, InputError, require_count
 from torchinv.core.filter_base import Filter
+from torchinv.core.module import evaluating
 from torchinv.core.piecewise import Piecewise
 from torchinv.data.columns import Columns
 from torchinv.data.precision import ADVICE, rounding_problem
@@ -36,7 +37,7 @@ from torchinv.training.matching import (
 )
 from torchinv.training.outputs import require_free_file, require_free_picture
 from torchinv.training.predicted import chosen_run, headings, output_rows, save_run
-from torchinv.training.scoring import evaluating, rows_to_smooth, runs_per_chunk
+from torchinv.training.scoring import rows_to_smooth, runs_per_chunk
 from torchinv.training.smoothing import Smoothing, chosen_smoothing, has_own_smoother
 from torchinv.training.unfamiliar import point_out_unfamiliar
 

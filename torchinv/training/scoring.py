@@ -3,8 +3,7 @@
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple, cast
@@ -98,17 +97,6 @@ def run_filter(
             context = runs.context | ({"groups": runs.tag(module.by)} if isinstance(module, Grouped) else {})
             pieces.append(call(*sequences(module, runs), **context, generator=generator, **options))
     return Estimate.joined(pieces)
-
-
-@contextmanager
-def evaluating(module: Filter) -> Iterator[None]:
-    modes = {part: part.training for part in module.modules()}
-    try:
-        module.eval()
-        yield
-    finally:
-        for part, mode in modes.items():
-            part.training = mode
 
 
 def seeded(seed: int | Generator | None, data: Trajectories) -> Generator | None:
